@@ -18,10 +18,12 @@ from pathlib import Path
 import psutil
 from distributed import Client
 from lab import report
+from pages import publish_measured
 
 import battery_sim as bs
 from battery_sim.synthesis.generation import make_plan
 
+RUNS = 12_000
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
@@ -67,20 +69,26 @@ def main(runs, folder, stack):
     work, total = sum(workers), own + scheduler + sum(workers)
     report("two workers against one", walls[0] / walls[1], at_least=1.7)
     report("the coordinator's share of the CPU time", 100 * own / total, at_most=5, unit="%")
-    report("Dask's scheduler's share", 100 * scheduler / total, unit="%")
-    report("a run costs a worker", 1e6 * work / runs, unit="µs")
     started = time.process_time()
     make_plan("drive-cycles", runs=runs)
-    once = time.process_time() - started
-    report("  and the coordinator", 1e6 * (own - once) / runs, unit="µs")
-    report("  which first opens the recipe and deals its splits", once, unit="s")
-    report(
-        "workers that a coordinator and its scheduler can feed", work / max(own - once, scheduler)
-    )
-    report("a million cell-hours, on one core", work / hours * 1e6 / 60, unit="min")
-    report("  and on disk", size / hours * 1e6 / 1e9, unit="GB")
+    # Opening the recipe and dealing its splits is done once, however many workers there are.
+    own_runs = own - (time.process_time() - started)
+    figures = {
+        "two workers against one": f"{walls[0] / walls[1]:.2f} times as fast",
+        "the coordinator's / the scheduler's share of the CPU time": (
+            f"{100 * own / total:.1f} / {100 * scheduler / total:.1f} %"
+        ),
+        "what a run costs a worker / the coordinator": (
+            f"{1e6 * work / runs:,.0f} / {1e6 * own_runs / runs:.0f} µs"
+        ),
+        "workers that those two can feed": f"{work / max(own_runs, scheduler):.0f}",
+        "a million cell-hours": (
+            f"{work / hours * 1e6 / 60:.0f} core-minutes, and {size / hours * 1e6 / 1e9:.0f} GB"
+        ),
+    }
+    publish_measured("cluster", figures, whole=runs == RUNS)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as children:
-        main(int(sys.argv[1]) if sys.argv[1:] else 12_000, Path(scratch), children)
+        main(int(sys.argv[1]) if sys.argv[1:] else RUNS, Path(scratch), children)

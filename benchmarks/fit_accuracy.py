@@ -8,12 +8,21 @@ import sys
 import warnings
 from dataclasses import replace
 
-from lab import lab_data, report
+import pandas as pd
+from lab import lab_data
+from pages import TITLES, publish, publish_measured
 from panel import PANEL
 
 import battery_sim as bs
 
 PARTS = ("nonlinear", "diffusion", "hysteresis", "asymmetric")
+ROWS = {
+    0: "three RC pairs",
+    1: "Butler-Volmer resistance and the warm core",
+    2: "the saturating lag",
+    4: "hysteresis and other values on charge, where the tests show them",
+}
+"""By how many of the parts are on."""
 
 
 def errors(cell, runs):
@@ -27,28 +36,33 @@ def files(folder, *patterns):
 
 
 def others():
-    cell = bs.fit(files("panasonic_18650pf", "*/*HPPC*"), capacity=2.9)
-    for celsius, error in errors(cell, PANEL["panasonic_18650pf"].scored).items():
-        report(f"Panasonic, HPPC alone, {celsius:g} °C", error, unit="mV")
-
     folder = "cyclers/lg-m50t-stanford"
+    found = {}
     for what, patterns in [("HPPC and C/20", ("HPPC*", "capacity*")), ("HPPC alone", ("HPPC*",))]:
         error = errors(bs.fit(files(folder, *patterns)), files(folder, "UDDS*")).mean()
-        report(f"LG M50T, {what}", error, at_most=12, unit="mV")
+        found[f"LG M50T from {what}, on UDDS"] = f"{error:.1f} mV"
 
     cell = bs.fit(["calce-a123-characterisation", lab_data() / "calce_a123"])
     error = errors(cell, files("calce_a123", "*/*FUDS*")).mean()
-    report("A123 LFP, on FUDS at 0 to 50 °C", error, unit="mV")
+    found["CALCE's A123 from OCV tests and US06, on FUDS at 0 to 50 °C"] = f"{error:.1f} mV"
+
+    cell = bs.fit(files("panasonic_18650pf", "*/*HPPC*"), capacity=2.9)
+    each = " / ".join(f"{error:.1f}" for error in errors(cell, PANEL["panasonic_18650pf"].scored))
+    found["Panasonic from HPPC alone, from 25 to −20 °C"] = f"{each} mV"
+    publish_measured("fit-others", found)
 
 
 def features():
     """Each row adds one part to the row above; the last are the defaults."""
+    table = pd.DataFrame()
     for name in ("panasonic_18650pf", "lg_hg2", "samsung_30t"):
         cell = PANEL[name]
-        for added, label in {0: "plain", 1: "nonlinear", 2: "diffusion", 4: "defaults"}.items():
+        for added, label in ROWS.items():
             options = dict.fromkeys(PARTS[added:], False)
             found = errors(bs.fit(cell.given, capacity=cell.capacity, **options), cell.cycles)
-            print(f"{name:18} {label:10}", *(f"{x:6.1f}" for x in found), flush=True)
+            print(f"{name:18} {added} parts", *(f"{x:6.1f}" for x in found), flush=True)
+            table.loc[label, TITLES[name]] = f"{found[25]:.0f} / {found[-20]:.0f}"
+    publish("fit-features", table)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from functools import cache
 
 import pandas as pd
 from lab import report
+from pages import TITLES, degrees, publish, publish_headline
 from panel import EVERY_CELL, PANEL, untold, up_to_empty
 
 import battery_sim as bs
@@ -28,6 +29,7 @@ AT_MOST = {
 }
 WITHIN_BAND = (85, 99)
 MOST_RISE = 1.1
+TITLES = TITLES | {"nissan_leaf": "Nissan Leaf"}
 
 
 @cache
@@ -45,39 +47,56 @@ def errors(circuit, runs):
     return pd.concat([means, means.mean().to_frame("all").T])
 
 
-def scored(name):
-    if name not in AT_MOST:
-        return
-    table = errors(fitted(name), EVERY_CELL[name].scored)
-    for ambient, row in table.iterrows():
-        where = "mean" if ambient == "all" else f"{ambient:g} °C"
-        report(f"{name}, {where}", row["rmse_mv"], at_most=AT_MOST[name].get(ambient), unit="mV")
-    share, (least, most) = 100 * table["within_band"]["all"], WITHIN_BAND
-    report(f"{name}, inside the 95 % band", share, at_least=least, at_most=most, unit="%")
+def scored(names):
+    rows, headline = {}, {}
+    for name in (name for name in names if name in AT_MOST):
+        table = errors(fitted(name), EVERY_CELL[name].scored)
+        mv, share = table["rmse_mv"], 100 * table["within_band"]["all"]
+        for ambient, error in mv.items():
+            where = "mean" if ambient == "all" else degrees(ambient)
+            report(f"{name}, {where}", error, at_most=AT_MOST[name].get(ambient), unit="mV")
+        least, most = WITHIN_BAND
+        report(f"{name}, inside the 95 % band", share, at_least=least, at_most=most, unit="%")
+        shown = [ambient for ambient in AT_MOST[name] if ambient != "all"]
+        rows[TITLES[name]] = {
+            "scored on": ", ".join(sorted({run.attrs["cycle"] for run in EVERY_CELL[name].scored})),
+            **{degrees(ambient): mv[ambient] for ambient in shown},
+            "mean": mv["all"],
+            "in the band": f"{share:.0f} %",
+        }
+        headline[name] = f"{mv[25]:.0f} / {mv[-20]:.0f}" if shown else f"{mv['all']:.0f}"
+    if rows:
+        columns = ["scored on", *map(degrees, AT_MOST["lg_hg2"]), "mean", "in the band"]
+        publish("fit-panel", pd.DataFrame(rows).T.reindex(columns=columns), digits=1)
+        publish_headline({"the circuit's voltage RMSE, mV, at 25 / −20 °C or overall": headline})
 
 
-def choosing(name):
-    cell = EVERY_CELL[name]
-    discharges = [up_to_empty(run) for run in cell.discharges]
-    for kind, runs in {"cycles": cell.cycles, "discharges": discharges}.items():
-        if runs:
-            table = errors(fitted(name), runs)
-            print(f"{name}, {kind}\n{table.T.to_string(float_format='%.2f')}", flush=True)
+def choosing(names):
+    for name in names:
+        cell = EVERY_CELL[name]
+        discharges = [up_to_empty(run) for run in cell.discharges]
+        for kind, runs in {"cycles": cell.cycles, "discharges": discharges}.items():
+            if runs:
+                table = errors(fitted(name), runs)
+                print(f"{name}, {kind}\n{table.T.to_string(float_format='%.2f')}", flush=True)
 
 
-def more_data(name):
-    cell = EVERY_CELL[name]
-    if name not in PANEL:
-        return
-    two = list(dict.fromkeys(run.attrs["cycle"] for run in cell.cycles))[:2]
-    cycles = [run for run in cell.cycles if run.attrs["cycle"] in two]
-    for what, runs in {"its discharges": cell.discharges, " and ".join(two): cycles}.items():
-        if runs:
+def more_data(names):
+    found = {"its constant-current discharges": {}, "two kinds of drive cycle or pulse train": {}}
+    for name in (name for name in names if name in PANEL):
+        cell = PANEL[name]
+        two = list(dict.fromkeys(run.attrs["cycle"] for run in cell.cycles))[:2]
+        cycles = [run for run in cell.cycles if run.attrs["cycle"] in two]
+        for what, runs in zip(found, (cell.discharges, cycles), strict=True):
+            if not runs:
+                continue
             before = errors(replace(fitted(name), doubt=None), cell.scored)["rmse_mv"]
             circuit = bs.fit([*cell.given, *map(untold, runs)], capacity=cell.capacity)
             after = errors(replace(circuit, doubt=None), cell.scored)["rmse_mv"]
             print(pd.DataFrame({"before": before, "after": after}).T.to_string(float_format="%.1f"))
-            report(f"{name} with {what}, worst ratio", (after / before).max(), at_most=MOST_RISE)
+            found[what][TITLES[name]] = worst = (after / before).max()
+            report(f"{name} with {what}, worst ratio", worst, at_most=MOST_RISE)
+    publish("fit-more-data", pd.DataFrame(found).T.rename_axis("added"))
 
 
 if __name__ == "__main__":
@@ -91,6 +110,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if strangers := set(arguments.parts) - parts.keys():
         parser.error(f"no part is called {strangers.pop()}")
-    for name in arguments.cells or EVERY_CELL:
-        for part in arguments.parts or ("scored", "more-data"):
-            parts[part](name)
+    for part in arguments.parts or ("scored", "more-data"):
+        parts[part](arguments.cells or EVERY_CELL)

@@ -1,6 +1,6 @@
 """Time and memory of a fit: against PyBOP, and as a file grows.
 
-    python benchmarks/fit_speed.py [pybop] [scaling] [memory] [cycle-memory]
+    python benchmarks/fit_speed.py [samsung] [pybop] [scaling] [memory] [cycle-memory]
 
 PyBOP pins its own PyBaMM, so it lives in another environment: set PYBOP_PYTHON to that Python.
 """
@@ -18,6 +18,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 from lab import lab_data, measure_command, report
+from pages import publish_measured
+from panel import PANEL
 
 import battery_sim as bs
 from battery_sim.core.jobs import Job, Mode, Step
@@ -31,6 +33,13 @@ def cpu_time(work):
         result = work()
         times.append(time.process_time() - start)
     return result, min(times)
+
+
+def samsung():
+    cell = PANEL["samsung_30t"]
+    tests = cell.given
+    _, seconds = cpu_time(lambda: bs.fit(tests, capacity=cell.capacity))
+    publish_measured("fit-speed", {"the Samsung 30T's six temperatures": f"{seconds:.1f} s of CPU"})
 
 
 def pybop():
@@ -53,6 +62,11 @@ def pybop():
     report("RMSE on the drive cycles, PyBOP", error, unit="mV")
     own = bs.validate(ours, tests)["rmse_mv"].mean()
     report("RMSE on the drive cycles, battery-sim", own, at_most=round(error, 2), unit="mV")
+    against = (
+        f"{seconds:.2f} s, and {own:.1f} mV on drive cycles; "
+        f"PyBOP {found['version']}: {found['seconds']:.0f} s, and {error:.1f} mV"
+    )
+    publish_measured("fit-speed", {"the Panasonic's HPPC file at 25 °C": against})
 
 
 def write_test(path, rows, kind):
@@ -98,6 +112,8 @@ def scaling():
                 times.append(cpu_time(lambda: bs.fit(file))[1])
             what = f"{kind}, 100,000 to 1,000,000 rows ({times[0]:.1f} to {times[1]:.1f} s)"
             report(what, times[1] / times[0], at_most=12, unit="times")
+            seconds = f"{times[0]:.1f} / {times[1]:.1f} s of CPU"
+            publish_measured("fit-speed", {f"{kind}, 100,000 / a million rows": seconds})
 
 
 def memory(kind="HPPC"):
@@ -107,11 +123,13 @@ def memory(kind="HPPC"):
         seconds, peak = measure_command("fit", file, "-o", f"{scratch}/cell.json")
     what = f"{kind}, 5,000,000 rows read and fitted in {seconds:.0f} s"
     report(what, peak / 1000, at_most=2, unit="GB")
+    what = f"{kind}, five million rows, from process start"
+    publish_measured("fit-speed", {what: f"{seconds:.0f} s, in {peak / 1000:.1f} GB"})
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BatteryWarning)
-    parts = {"pybop": pybop, "scaling": scaling, "memory": memory}
+    parts = {"samsung": samsung, "pybop": pybop, "scaling": scaling, "memory": memory}
     parts["cycle-memory"] = lambda: memory("drive cycles")
     for part in sys.argv[1:] or parts:
         parts[part]()

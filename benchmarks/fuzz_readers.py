@@ -25,6 +25,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 from lab import RESULTS, report
+from pages import publish_measured
 
 import battery_sim as bs
 from battery_sim.core.runs import check_run
@@ -32,6 +33,7 @@ from battery_sim.cyclers.collecting import collect
 from battery_sim.cyclers.containers.sources import kind_of
 from battery_sim.cyclers.writing import write
 
+CASES = 3000
 MEMORY_BYTES, CPU_SECONDS = 4 * 2**30, 10
 TOKENS = [
     *(b'"', b",", b";", b"\t", b"\n", b"\r", b"\0", b"\xff\xfe", b"-", b":", b" ", b"", b"0"),
@@ -122,7 +124,7 @@ def out_of_time(*_):
     raise SystemExit("a hang")  # No reader may catch this as damage.
 
 
-def main(cases: int = 3000, seed: int = 0) -> None:
+def main(cases: int = CASES, seed: int = 0) -> None:
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGPROF, out_of_time)
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_BYTES, MEMORY_BYTES))
@@ -150,6 +152,8 @@ def main(cases: int = 3000, seed: int = 0) -> None:
     print(f"{cases:,} cases from {len(originals)} files: {dict(outcomes)}")
     report("crashes, hangs and unsound runs", outcomes["failed"], at_most=0)
     report("slowest case", slowest, at_most=CPU_SECONDS, unit="s")
+    counts = ", ".join(f"{outcomes[key]:,} {key}" for key in ("read", "refused", "failed"))
+    publish_measured("fuzzing", {"`fuzz_readers.py`: cyclers' files": counts}, whole=cases >= CASES)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from pages import publish_measured
 
 import battery_sim as bs
 from battery_sim.core import catalog
@@ -24,6 +25,7 @@ from battery_sim.loads.resolve import resolve_load
 from battery_sim.synthesis import sizing
 from battery_sim.synthesis.generation import make_plan
 
+CASES = 2000
 CELL = bs.Circuit(capacity_ah=3, ocv=[3.0, 4.2], tables={"r0": 0.03}, temperatures=(-20, 45))
 NUMBERS = [
     *("0", "-1", "1e-6", "1e-320", "1e308", "1e999", "nan", "inf", "999999999"),
@@ -132,7 +134,7 @@ def hang(*_):
     raise Hang
 
 
-def main(cases=2000, seed=0):
+def main(cases=CASES, seed=0):
     warnings.simplefilter("ignore", bs.BatteryWarning)
     warnings.simplefilter("error", RuntimeWarning)
     resource.setrlimit(resource.RLIMIT_DATA, (4 * 2**30, 4 * 2**30))
@@ -150,7 +152,7 @@ def main(cases=2000, seed=0):
                 except bs.InputError:
                     outcomes["refused"] += 1
                 except (Exception, Hang) as error:
-                    outcomes["FAULTS"] += 1
+                    outcomes["failed"] += 1
                     frames = traceback.extract_tb(error.__traceback__)
                     own = [f for f in frames if "battery_sim" in f.filename] or frames
                     kind = (
@@ -161,7 +163,9 @@ def main(cases=2000, seed=0):
                         print(f"  case {case}: {kind}: {str(error)[:80]}\n    {text[:160]!r}")
                 finally:
                     signal.setitimer(signal.ITIMER_PROF, 0)
-            print(f"{make.__name__:10}", dict(outcomes), flush=True)
+            counts = ", ".join(f"{outcomes[k]:,} {k}" for k in ("accepted", "refused", "failed"))
+            what = f"`fuzz_recipes.py`: {make.__name__}s"
+            publish_measured("fuzzing", {what: counts}, whole=cases >= CASES)
     return bool(faults)
 
 

@@ -20,9 +20,11 @@ from collections import Counter
 from pathlib import Path
 
 from lab import RESULTS
+from pages import publish_measured
 
 import battery_sim as bs
 
+CASES = 1000
 SAMPLES = Path(__file__).parents[1] / "tests" / "stored"
 ODD = [
     None,
@@ -93,7 +95,7 @@ def too_slow(*_):
     raise TimeoutError
 
 
-def main(cases=1000, seed=0):
+def main(cases=CASES, seed=0):
     resource.setrlimit(resource.RLIMIT_DATA, (6 * 2**30,) * 2)
     signal.signal(signal.SIGALRM, too_slow)
     warnings.simplefilter("ignore")
@@ -102,7 +104,7 @@ def main(cases=1000, seed=0):
     folder.mkdir(parents=True, exist_ok=True)
     run = bs.simulate("lg-hg2", "us06", soc=0.5, repeat=1).isel(time=slice(40))
     samples = sorted(p for p in SAMPLES.glob("*/*") if p.suffix in (".json", ".est", ".nc"))
-    samples = [p for p in samples if p.stem != "physics"]  # each change would build a model
+    samples = [p for p in samples if "physics" not in p.stem]  # each change would build a model
     for sample in samples:
         use(Path(shutil.copy(sample, folder / f"case{sample.suffix}")), run)
     for case in range(cases):
@@ -117,7 +119,7 @@ def main(cases=1000, seed=0):
         except bs.InputError:
             outcomes["refused"] += 1
         except Exception as error:
-            outcomes["crashed"] += 1
+            outcomes["failed"] += 1
             shutil.copy(file, folder / f"{seed}-{case}-{sample.name}")
             frames = [
                 f for f in traceback.extract_tb(error.__traceback__) if "battery_sim" in f.filename
@@ -125,8 +127,10 @@ def main(cases=1000, seed=0):
             print(f"{case} {sample.name}: {error!r:.120} at {frames[-1].name}:{frames[-1].lineno}")
         finally:
             signal.alarm(0)
-    print(dict(outcomes))
-    return outcomes["crashed"]
+    counts = ", ".join(f"{outcomes[key]:,} {key}" for key in ("opened", "refused", "failed"))
+    what = "`fuzz_stored.py`: cells, estimators and datasets"
+    publish_measured("fuzzing", {what: counts}, whole=cases >= CASES)
+    return outcomes["failed"]
 
 
 if __name__ == "__main__":

@@ -12,13 +12,16 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 from lab import report
+from pages import publish
 
 import battery_sim as bs
 from battery_sim.estimation.gauge.state import Cell
 from battery_sim.estimation.program import size_of
 
-CELL = "panasonic-18650pf"
+CELL = "samsung-30t"
+"""Its six temperatures make the largest tables of any shipped cell."""
 FLAGS = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -std=c99 -Os -Wall -Werror"
 LINK = "-ffunction-sections -fdata-sections -nostartfiles --specs=nano.specs"
 LINK += " -Wl,--gc-sections,--gc-keep-exported"
@@ -70,10 +73,17 @@ def defaults():
         yield bs.train(recipe, data, settings={"training.epochs": 0})
 
 
+found = {}
 for subject in map(bs.load_estimator, sys.argv[1:]) if sys.argv[1:] else defaults():
-    flash, ram = sizes(subject)
+    flash, ram = (size / 1000 for size in sizes(subject))
     limits = {"fusion": (32, 2), "gauge": (48, 2)}.get(subject.name, (None, None))
-    report(f"{subject.name}: flash", flash / 1000, at_most=limits[0], unit="kB")
-    report(f"{subject.name}: RAM, with the stack", ram / 1000, at_most=limits[1], unit="kB")
-    if subject.name == "gauge":
-        report("gauge: each further cell", 4 * size_of(Cell), at_most=256, unit="bytes")
+    report(f"{subject.name}: flash", flash, at_most=limits[0], unit="kB")
+    report(f"{subject.name}: RAM, with the stack", ram, at_most=limits[1], unit="kB")
+    title = "the circuit" if isinstance(subject, bs.Circuit) else f"`{subject.name}`"
+    found[title] = f"{flash:.1f}", f"{ram:.2f}"
+further = 4 * size_of(Cell)
+report("gauge: each further cell", further, at_most=256, unit="bytes")
+if not sys.argv[1:]:
+    publish("firmware-size", pd.DataFrame(found, ["flash, kB", "RAM, kB"]))
+    publish("further-cell", f"{further} bytes")
+    publish("gauge-size", "{} kB of flash and {} kB of RAM".format(*found["`gauge`"]))

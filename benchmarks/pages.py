@@ -7,6 +7,7 @@ to, for a benchmark that runs from a copy of the code.
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +15,16 @@ import pandas as pd
 ROOT = Path(os.environ.get("BATTERY_SIM_PAGES") or Path(__file__).parents[1])
 PAGES = ("README.md", "docs/results.md", "docs/studies.md")
 BLOCK = re.compile(r"<!-- (?P<name>[\w-]+) -->(?P<body>.*?)<!-- /(?P=name) -->", re.DOTALL)
+
+TITLES = {
+    "panasonic_18650pf": "Panasonic 18650PF",
+    "lg_hg2": "LG HG2",
+    "samsung_30t": "Samsung 30T",
+    "calce_20r": "Samsung 20R",
+    "eve_280_lfp": "280 Ah LFP",
+    "plett_a123": "A123 LFP",
+}
+"""What the pages call the panel's cells."""
 
 Rows = list[list[str]]
 """A table's cells as text, the header first."""
@@ -46,6 +57,17 @@ def publish_rows(name: str, table: pd.DataFrame, *, whole: bool = True, digits: 
         return
     merged = {tuple(row[:labels]): row for row in (*old_rows, *rows)}
     _write(name, _markdown([old_header, *merged.values()]), whole)
+
+
+def publish_headline(rows: Mapping[str, Mapping[str, str]], *, whole: bool = True) -> None:
+    """Rows of the README's table, each with a figure for every cell of the panel."""
+    table = pd.DataFrame(rows).T.reindex(columns=list(TITLES)).rename(columns=TITLES)
+    publish_rows("headline", table, whole=whole and table.notna().all(axis=None))
+
+
+def publish_measured(name: str, figures: Mapping[str, str], *, whole: bool = True) -> None:
+    """Rows of a table with two columns: what was measured, and the result in words."""
+    publish_rows(name, pd.DataFrame({"measured": figures}), whole=whole)
 
 
 def degrees(celsius: float) -> str:

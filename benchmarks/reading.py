@@ -16,7 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 from lab import report
+from pages import publish
 
+ROWS = 5_000_000
 MEASURE = """
 import re, resource, sys, time
 import pandas
@@ -70,7 +72,8 @@ def measure(reader: str, path: Path) -> list[float]:
     return [float(figure) for figure in output.split()]
 
 
-def main(rows: int = 5_000_000) -> None:
+def main(rows: int = ROWS) -> None:
+    found = {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "large.csv")
         for name, columns in tables(rows).items():
@@ -82,6 +85,9 @@ def main(rows: int = 5_000_000) -> None:
             print(f"pandas.read_csv {theirs:.2f} s ({their_cpu:.2f} s of CPU)")
             report("  time over pandas.read_csv's", ours / theirs, at_most=2)
             report("  peak memory of the process", peak, at_most=1000, unit="MB")
+            found[name] = ours, ours / theirs, peak / 1000
+    table = pd.DataFrame(found, ["seconds", "times `pandas.read_csv`'s", "peak memory, GB"]).T
+    publish("reading-speed", table, whole=rows == ROWS, digits=1)
 
 
 if __name__ == "__main__":
