@@ -28,10 +28,10 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def print_json(content: Any) -> None:
+def print_json(content: object) -> None:
     """Strict JSON: NaN becomes null."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> Any:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -43,10 +43,10 @@ def print_json(content: Any) -> None:
     print(json.dumps(plain(content), indent=2))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 2) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], digits: int = 2) -> None:
     """Aligned columns, numbers to the right. Nothing is cut or wrapped."""
 
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         if isinstance(value, float):
             return "-" if math.isnan(value) else f"{value:.{digits}f}"
         return "".join(c if c.isprintable() else " " for c in str(value))

@@ -78,7 +78,7 @@ def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
     """Ctrl-C, and the polite kill of `timeout` or a job queue, end a command with one line."""
 
     @wraps(command)
-    def run(**arguments: Any) -> None:
+    def run(**arguments: object) -> None:
         with _stop_signals() as received:
             try:
                 command(**arguments)
@@ -125,7 +125,7 @@ def _stop_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _show_warning(message: Warning | str, *where: Any) -> None:
+def _show_warning(message: Warning | str, *where: object) -> None:
     say(f"warning: {message}")
 
 

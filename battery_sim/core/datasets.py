@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -46,7 +46,7 @@ CHUNK_SAMPLES = 16_384
 MAX_BYTES_IN_MEMORY = 8 * 2**30
 
 
-def dataset_attrs(**attrs: Any) -> dict[str, Any]:
+def dataset_attrs(**attrs: object) -> dict[str, Any]:
     """Format and library versions, with `attrs` (such as recipe and seed) that are not None."""
     versions = {}
     for library in ("battery-sim", "numpy", "numba", "xarray", "pybamm", "casadi"):
@@ -58,7 +58,7 @@ def dataset_attrs(**attrs: Any) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "library_versions": json.dumps(versions), **given}
 
 
-def stack(runs: Sequence[xr.Dataset], period: float = 1.0, **attrs: Any) -> xr.Dataset:
+def stack(runs: Sequence[xr.Dataset], period: float = 1.0, **attrs: object) -> xr.Dataset:
     """Resample runs, each from time 0, into one dataset in memory."""
     runs = [resample(run, period) for run in runs]
     samples = np.array([run.sizes["time"] for run in runs])
@@ -148,7 +148,7 @@ def iter_runs(data: xr.Dataset, split: str | None = None) -> Iterator[xr.Dataset
     return (get_run(data, int(index)) for index in run_indices(data, split))
 
 
-def is_stored(source: object) -> bool:
+def is_stored(source: object) -> TypeGuard[str | Path]:
     """Whether `source` names a NetCDF file or a Zarr store."""
     return isinstance(source, str | Path) and Path(source).suffix.lower() in (".nc", ".zarr")
 

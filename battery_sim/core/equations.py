@@ -4,16 +4,22 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, type_callable
 from numba.np.arrayobj import make_array, populate_array
 
 from battery_sim.core.compiling import equation
+
+Equation = Callable[..., Any]
+"""A function in these words, which Numba compiles and the exporters translate."""
 
 each = range
 """For a loop whose turns neither branch on data nor need each other: ONNX takes all at once."""
@@ -33,7 +39,9 @@ type_callable(scratch)(lambda context: lambda size: types.float64[::1])
 type_callable(flat)(lambda context: lambda array: array.copy(ndim=1) if array.is_c_contig else None)
 
 
-def _vector(context: Any, builder: Any, kind: Any, data: Any, size: Any) -> Any:
+def _vector(
+    context: BaseContext, builder: ir.IRBuilder, kind: Any, data: ir.Value, size: ir.Value
+) -> ir.Value:
     array = make_array(kind)(context, builder)
     width = context.get_constant(types.intp, kind.dtype.bitwidth // 8)
     populate_array(array, data=data, shape=[size], strides=[width], itemsize=width, meminfo=None)
@@ -41,7 +49,9 @@ def _vector(context: Any, builder: Any, kind: Any, data: Any, size: Any) -> Any:
 
 
 @lower_builtin(scratch, types.Integer)
-def _lower_scratch(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+def _lower_scratch(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     size = context.cast(builder, arguments[0], signature.args[0], types.intp)
     data = builder.alloca(context.get_data_type(types.float64), size)
     cgutils.memset(builder, data, builder.mul(size, size.type(8)), 0)
@@ -49,7 +59,9 @@ def _lower_scratch(context: Any, builder: Any, signature: Any, arguments: Sequen
 
 
 @lower_builtin(flat, types.Array)
-def _lower_flat(context: Any, builder: Any, signature: Any, arguments: Sequence[Any]) -> Any:
+def _lower_flat(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     array = make_array(signature.args[0])(context, builder, arguments[0])
     return _vector(context, builder, signature.return_type, array.data, array.nitems)
 

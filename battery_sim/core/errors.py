@@ -55,14 +55,14 @@ def check_number(value: Any, field: str) -> float:
     return number
 
 
-def check_positive(value: Any, field: str, unit: str = "") -> float:
+def check_positive(value: object, field: str, unit: str = "") -> float:
     number = check_number(value, field)
     if number <= 0:
         raise InputError(f"{field} is {f'{number:g} {unit}'.strip()}. Give a number above zero.")
     return number
 
 
-def check_soc(value: Any, field: str = "soc") -> float:
+def check_soc(value: object, field: str = "soc") -> float:
     soc = check_number(value, field)
     if not 0 <= soc <= 1:
         hint = f": {soc:g} % is {soc / 100:g}" if 1 < soc <= 100 else ""
@@ -70,7 +70,7 @@ def check_soc(value: Any, field: str = "soc") -> float:
     return soc
 
 
-def check_temperature(value: Any, field: str = "temperature") -> float:
+def check_temperature(value: object, field: str = "temperature") -> float:
     celsius = check_number(value, field)
     if COLDEST <= celsius <= HOTTEST:
         return celsius

@@ -14,6 +14,8 @@ from battery_sim.core.errors import InputError
 from battery_sim.core.object_stores import address
 
 PathLike = str | os.PathLike[str]
+Content = dict[str, Any]
+"""Named values as a JSON or TOML file holds them, of any depth and not yet checked."""
 
 MAX_SETTINGS_BYTES = 32 * 2**20
 MAX_NESTING = 32
@@ -65,16 +67,16 @@ def read_text(path: PathLike) -> str:
     raise InputError(f"{path} is a binary file, where text was expected. Check the path.")
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
+def read_toml(path: PathLike) -> Content:
     return _parse(path, "TOML")
 
 
-def read_json(path: PathLike) -> dict[str, Any]:
+def read_json(path: PathLike) -> Content:
     return _parse(path, "JSON")
 
 
-def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _unique_keys(pairs: list[tuple[str, object]]) -> Content:
+    table: Content = {}
     for key, value in pairs:
         if key in table:
             raise ValueError(f"the key {key!r} appears twice")
@@ -82,7 +84,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _parse(path: PathLike, language: str) -> dict[str, Any]:
+def _parse(path: PathLike, language: str) -> Content:
     text = read_text(path)
     too_deep = InputError(f"{path} nests deeper than {MAX_NESTING} levels. Flatten it.")
     try:
@@ -105,7 +107,7 @@ def _parse(path: PathLike, language: str) -> dict[str, Any]:
     return content
 
 
-def check_version(content: Mapping[str, Any], supported: int, source: object) -> None:
+def check_version(content: Mapping[str, object], supported: int, source: object) -> None:
     """Refuse a file from a later release. One with no `format_version` is of version 1."""
     version = content.get("format_version", 1)
     if str(version).removesuffix(".0") not in map(str, range(1, supported + 1)):
@@ -193,7 +195,7 @@ def write_together(texts: Mapping[Path, str]) -> None:
                 draft.write_text(text, encoding="utf-8", newline="\n", errors="replace")
 
 
-def spreadsheet_text(value: Any) -> Any:
+def spreadsheet_text(value: object) -> object:
     """A cell for a CSV file: text that a spreadsheet would run as a formula gets an apostrophe."""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"

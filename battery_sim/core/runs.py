@@ -11,7 +11,6 @@ any run can be stored as NetCDF.
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -65,7 +64,7 @@ def _dimensions(name: str) -> tuple[str, str]:
 
 
 def make_run(
-    time: np.ndarray, signals: Mapping[str, np.ndarray | None], **attrs: Any
+    time: np.ndarray, signals: Mapping[str, np.ndarray | None], **attrs: object
 ) -> xr.Dataset:
     """Signals and attributes that are None are left out."""
     return xr.Dataset(
@@ -82,7 +81,7 @@ def make_run(
     )
 
 
-def run_from_trace(trace: Trace, **attrs: Any) -> xr.Dataset:
+def run_from_trace(trace: Trace, **attrs: object) -> xr.Dataset:
     return make_run(
         trace.time,
         trace.signals(),
@@ -106,7 +105,7 @@ def seconds(run: xr.Dataset) -> np.ndarray:
     return time / np.timedelta64(1, "s") if time.dtype.kind == "m" else time.astype(float)
 
 
-def check_run(run: Any, needs: tuple[str, ...] = ("current", "voltage")) -> xr.Dataset:
+def check_run(run: object, needs: tuple[str, ...] = ("current", "voltage")) -> xr.Dataset:
     """A run that a user handed in, checked, and without the padding of a dataset's row."""
     if not isinstance(run, xr.Dataset) or "time" not in run.variables:
         raise InputError(

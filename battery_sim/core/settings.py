@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
@@ -19,7 +19,7 @@ class Settings(BaseModel):
 Model = TypeVar("Model", bound=Settings)
 
 
-def parse(model: type[Model], content: Mapping[str, Any], source: object) -> Model:
+def parse(model: type[Model], content: Mapping[str, object], source: object) -> Model:
     """Validate `content`; `source` names where it came from, for the error."""
     try:
         return model.model_validate(content)

@@ -53,7 +53,7 @@ class _Item:
     cite: str = ""
 
 
-def collect(sources: Sources, *, output: PathLike | None = None, **options: Any) -> Collection:
+def collect(sources: Sources, *, output: PathLike | None = None, **options: object) -> Collection:
     """Read every source with the options of `read`.
 
     A source is a file, a folder with its subfolders, a TOML manifest, a lab recipe followed by the

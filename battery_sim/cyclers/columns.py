@@ -22,7 +22,7 @@ _CELL = re.compile(
 
 
 @dataclass(frozen=True)
-class Source:
+class RoleColumn:
     """The column that plays a role."""
 
     index: int
@@ -33,7 +33,7 @@ class Source:
     layout: str | None = None  # As in `Heading`, or as the unit implies.
 
 
-def assign(table: Table, options: Options) -> tuple[Format, dict[str, Source]]:
+def assign(table: Table, options: Options) -> tuple[Format, dict[str, RoleColumn]]:
     """The table's format, and the column for each role that it has."""
     vendor = recognise(table.headings, table.preamble)
     found = find_columns(table, vendor, options)
@@ -43,7 +43,7 @@ def assign(table: Table, options: Options) -> tuple[Format, dict[str, Source]]:
 
 def sources_of(
     table: Table, vendor: Format, found: dict[str, int], options: Options
-) -> dict[str, Source]:
+) -> dict[str, RoleColumn]:
     return {role: _source(table, vendor, role, index, options) for role, index in found.items()}
 
 
@@ -230,7 +230,7 @@ def _suffix(cells: list[object], kind: str) -> str:
     return found[1] if found and plain_unit(found[1]) in UNITS.get(kind, ()) else ""
 
 
-def _source(table: Table, vendor: Format, role: str, index: int, options: Options) -> Source:
+def _source(table: Table, vendor: Format, role: str, index: int, options: Options) -> RoleColumn:
     heading = table.headings[index]
     suffix = _suffix(table.sample(index)[:1].tolist(), ROLES[role])
     unit = options.units.get(role, plain_unit(suffix) or heading.unit)
@@ -245,4 +245,4 @@ def _source(table: Table, vendor: Format, role: str, index: int, options: Option
         unit = ""
     by_unit = {3600: "hm", 60: "ms", 1: "ms"}.get(round(UNITS["time"].get(unit, 0)))
     layout = by_unit or heading.layout
-    return Source(index, heading.text, unit, role in options.units, suffix, layout)
+    return RoleColumn(index, heading.text, unit, role in options.units, suffix, layout)

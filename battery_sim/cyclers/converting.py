@@ -35,7 +35,7 @@ def convert(
     *,
     resample: float = 1.0,
     test: str | Sequence[str] = (),
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """Lab files as one dataset, `resample` seconds apart; also saved if `output` is given.
 
@@ -72,7 +72,7 @@ def convert(
 
 
 def convert_run(
-    sources: Sources, output: PathLike, *, resample: float | None = None, **options: Any
+    sources: Sources, output: PathLike, *, resample: float | None = None, **options: object
 ) -> xr.Dataset:
     """Write the one run in `sources` as a table, on its own time stamps unless resampled."""
     check_output(output, *dict.fromkeys(DATASET_SUFFIXES + RUN_SUFFIXES))

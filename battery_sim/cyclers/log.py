@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from battery_sim.core.errors import InputError, warn
 from battery_sim.cyclers import values
-from battery_sim.cyclers.columns import CLOCKS, Source
+from battery_sim.cyclers.columns import CLOCKS, RoleColumn
 from battery_sim.cyclers.formats import Format
 from battery_sim.cyclers.headings import UNITS
 from battery_sim.cyclers.options import ROLES, Options
@@ -26,7 +26,7 @@ class Log:
 
     table: Table
     vendor: Format
-    sources: dict[str, Source]
+    sources: dict[str, RoleColumn]
     options: Options
     rows: Rows
     signals: dict[str, Floats]
@@ -69,7 +69,7 @@ class Log:
             self.signals[role] = signal[~mask]
 
 
-def parser(table: Table, role: str, source: Source) -> Parser:
+def parser(table: Table, role: str, source: RoleColumn) -> Parser:
     """What turns a role's cells into numbers in our units. Dates may come in two readings."""
     if role == "state":
         return values.directions
@@ -96,7 +96,7 @@ def _stamps(numbers: Floats) -> Floats:
 def load(
     table: Table,
     vendor: Format,
-    sources: dict[str, Source],
+    sources: dict[str, RoleColumn],
     options: Options,
     needed: Sequence[str] = ("current", "voltage"),
 ) -> Log:

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from battery_sim.core.errors import InputError
-from battery_sim.core.files import PathLike, check_version, read_toml
+from battery_sim.core.files import Content, PathLike, check_version, read_toml
 from battery_sim.core.settings import parse
 from battery_sim.cyclers import limits
 from battery_sim.cyclers.options import Options
@@ -33,7 +33,7 @@ class Facts(Options):
     discharge: Annotated[int, Field(ge=1)] | None = None
 
 
-class Entry(Facts):
+class ListedFiles(Facts):
     path: str | list[str]
     name: str | None = None
     exclude: list[str] = []  # noqa: RUF012
@@ -47,7 +47,7 @@ class Manifest(Facts):
     )
     cite: str = ""
     exclude: list[str] = []  # noqa: RUF012 (pydantic copies defaults)
-    files: Annotated[list[Entry], Field(min_length=1)]
+    files: Annotated[list[ListedFiles], Field(min_length=1)]
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def files_under(folder: Path) -> list[Path]:
 
 def overlay(*layers: Options) -> Facts:
     """Later layers win where they say something; column and unit maps are merged."""
-    merged: dict[str, Any] = {}
+    merged: Content = {}
     for layer in layers:
         for key in layer.model_fields_set & Facts.model_fields.keys():
             value = getattr(layer, key)

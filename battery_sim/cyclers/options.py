@@ -1,7 +1,7 @@
 """What a user can say about a file when the file itself does not say it, or says it wrongly."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, field_validator
 
@@ -64,7 +64,7 @@ class Options(Settings):
         return {role: plain_unit(unit) for role, unit in units.items()}
 
 
-def given(keywords: Mapping[str, Any]) -> Options:
+def given(keywords: Mapping[str, object]) -> Options:
     """Options from a caller's keywords, of which None means not given."""
     return parse(
         Options,

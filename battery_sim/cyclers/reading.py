@@ -33,7 +33,7 @@ from battery_sim.cyclers.table import Table
 Readable: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 
 
-def read(source: Readable, **options: Any) -> xr.Dataset:
+def read(source: Readable, **options: object) -> xr.Dataset:
     """Read a cycler's file, a DataFrame or a stored run, as a run on its own time stamps.
 
     The format, columns, units and current sign are worked out from the content. `run.attrs` says

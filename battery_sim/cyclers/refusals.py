@@ -15,7 +15,7 @@ _MOST_FIXES = 6
 class Fixable(InputError):
     """A refusal that advises certain options, so that reading can be tried with them."""
 
-    def __init__(self, message: str, **fix: Any) -> None:
+    def __init__(self, message: str, **fix: object) -> None:
         super().__init__(message)
         self.fix = fix
 

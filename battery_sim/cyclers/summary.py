@@ -12,7 +12,7 @@ from battery_sim.cyclers.options import given
 from battery_sim.cyclers.reading import read_all
 
 
-def summarise(file: PathLike, **options: Any) -> dict[str, Any]:
+def summarise(file: PathLike, **options: object) -> dict[str, Any]:
     """Extent, columns and repairs of a file's run, or the totals of a stored dataset's runs."""
     runs = read_all(file, given(options), single=not is_stored(file))
     attrs = runs[0].attrs if len(runs) == 1 else {"format": runs[0].attrs["format"]}

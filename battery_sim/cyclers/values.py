@@ -286,12 +286,12 @@ def _valid_floats(text: Column) -> Floats:
     return _floats(pc.if_else(pc.match_substring_regex(text, f"^{_NUMBER}$"), text, None))
 
 
-def _part(parts: Any, name: str) -> Floats:
+def _part(parts: pa.StructArray, name: str) -> Floats:
     text = pc.struct_field(parts, name)
     return _floats(pc.if_else(pc.equal(text, ""), None, text))
 
 
-def _clock(parts: Any) -> Floats:
+def _clock(parts: pa.StructArray) -> Floats:
     hours, minutes, seconds = (np.nan_to_num(_part(parts, name)) for name in "hms")
     half = pc.fill_null(pc.struct_field(parts, "half"), "")
     morning, afternoon = (pc.equal(half, letter).to_numpy(zero_copy_only=False) for letter in "ap")
@@ -299,7 +299,7 @@ def _clock(parts: Any) -> Floats:
     return np.asarray(hours * 3600 + minutes * 60 + seconds)
 
 
-def _month(parts: Any, name: str) -> tuple[Floats, NDArray[np.bool_]]:
+def _month(parts: pa.StructArray, name: str) -> tuple[Floats, NDArray[np.bool_]]:
     """A date's part as a number, and where it was a month's name."""
     text = pc.struct_field(parts, name)
     index = _floats(pc.index_in(pc.utf8_slice_codeunits(text, 0, 3), strings(_MONTHS)))

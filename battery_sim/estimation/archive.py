@@ -9,7 +9,7 @@ from safetensors import safe_open
 from safetensors.numpy import save
 
 from battery_sim.core.errors import InputError
-from battery_sim.core.files import PathLike, atomic, check_version, existing_file
+from battery_sim.core.files import Content, PathLike, atomic, check_version, existing_file
 
 FORMAT_VERSION = 1
 MAX_BYTES = 512 * 2**20
@@ -25,7 +25,7 @@ def write_archive(path: PathLike, content: Mapping[str, Any], arrays: Arrays) ->
         draft.write_bytes(packed)
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], Arrays]:
+def read_archive(path: PathLike) -> tuple[Content, Arrays]:
     file = existing_file(path, MAX_BYTES)
     try:
         with safe_open(file, framework="numpy") as archive:

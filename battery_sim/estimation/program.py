@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from types import FunctionType
@@ -12,9 +12,8 @@ from typing import Any, NamedTuple, get_args, get_type_hints
 import numpy as np
 
 from battery_sim.core.compiling import kernel
+from battery_sim.core.equations import Equation
 from battery_sim.core.runs import MEASURED
-
-Equation = Callable[..., Any]
 
 
 class Fields:

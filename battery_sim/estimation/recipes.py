@@ -9,7 +9,7 @@ from typing import Any
 
 from battery_sim.core import catalog
 from battery_sim.core.errors import InputError, check_choice
-from battery_sim.core.files import PathLike, check_version, read_toml
+from battery_sim.core.files import Content, PathLike, check_version, read_toml
 from battery_sim.core.settings import Model, parse
 
 FORMAT_VERSION = 1
@@ -90,7 +90,7 @@ def load_recipe(source: RecipeLike) -> Recipe:
     return _recipe(read_toml(file), file.stem, file.name)
 
 
-def _recipe(content: dict[str, Any], name: str, source: str) -> Recipe:
+def _recipe(content: Content, name: str, source: str) -> Recipe:
     check_version(content, FORMAT_VERSION, source)
     content.pop("format_version", None)
     if "kind" not in content:

@@ -4,22 +4,23 @@ import inspect
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import get_args, get_type_hints
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from battery_sim import __version__
+from battery_sim.core.equations import Equation
 from battery_sim.core.errors import InputError
 from battery_sim.core.files import write_together
 from battery_sim.core.jobs import Job, Mode, Step
 from battery_sim.estimation.filters.estimator import CIRCUIT_OPERATIONS
-from battery_sim.estimation.program import Equation, Fields, Program
+from battery_sim.estimation.program import Fields, Program
 from battery_sim.exporters.c_translation.expressions import Code, comment, literal
 from battery_sim.exporters.c_translation.functions import translate
-from battery_sim.exporters.c_translation.unit import Array, Record, Unit
+from battery_sim.exporters.c_translation.unit import Array, StructPointer, Unit
 from battery_sim.exporters.circuit_step import circuit_program
-from battery_sim.exporters.stepping import example_signals, program_of, sample_period
+from battery_sim.exporters.stepping import Exportable, example_signals, program_of, sample_period
 from battery_sim.models.ecm.cell import Circuit
 
 STEP = """Call every {P}_PERIOD_S seconds, with the mean current since the last call. Gives the SOC.
@@ -28,14 +29,14 @@ FRAMES = 400
 """Bytes of stack allowed for all but arrays."""
 
 
-def write_c(subject: Any, path: Path) -> list[Path]:
+def write_c(subject: Exportable, path: Path) -> list[Path]:
     """NAME.c, NAME.h and NAME_test.c, beside `path`."""
     files = {path.with_name(name): text for name, text in c_files(subject, path.stem).items()}
     write_together(files)
     return list(files)
 
 
-def c_files(subject: Any, stem: str) -> dict[str, str]:
+def c_files(subject: Exportable, stem: str) -> dict[str, str]:
     """The text of each file, by its name."""
     if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_. -]*", stem):
         raise InputError(f"{stem}.c cannot name C files. Use letters, digits and underscores.")
@@ -85,7 +86,7 @@ def c_files(subject: Any, stem: str) -> dict[str, str]:
     return {stem + end: templates.get_template(name).render(context) for end, name in names.items()}
 
 
-def _arguments(function: Equation, program: Program) -> Iterator[Any]:
+def _arguments(function: Equation, program: Program) -> Iterator[object]:
     """What a caller in C may pass, by the parameters' annotations. The first is the model."""
     yield program.model
     hints = get_type_hints(inspect.unwrap(function), include_extras=True)
@@ -94,12 +95,12 @@ def _arguments(function: Equation, program: Program) -> Iterator[Any]:
         if kind is np.ndarray or get_args(kind):
             yield Array(name, (program.members,), get_args(kind)[1] if get_args(kind) else float)
         elif kind is program.state or issubclass(kind, Fields):
-            yield Record(name, name, kind, name)
+            yield StructPointer(name, name, kind, name)
         else:
             yield Code(name, kind)
 
 
-def _cell_vectors(cell: Circuit) -> dict[str, Any]:
+def _cell_vectors(cell: Circuit) -> dict[str, object]:
     current = cell.capacity_ah * np.random.default_rng(0).uniform(-0.5, 1.5, 40).repeat(8)
     start = 0.7, float(np.clip(25, *cell.temperature_range))
     step = Step(Mode.CURRENT, current, np.ones(1), current.size)
@@ -107,7 +108,7 @@ def _cell_vectors(cell: Circuit) -> dict[str, Any]:
     return {"vectors": np.column_stack([current, trace.voltage]), "start": start}
 
 
-def _estimator_vectors(estimator: Any) -> dict[str, Any]:
+def _estimator_vectors(estimator: Exportable) -> dict[str, object]:
     run = example_signals(estimator)
     signals = [
         run[name].values for name in run.data_vars if run[name].ndim == 1 + bool(estimator.members)

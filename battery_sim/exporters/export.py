@@ -1,5 +1,6 @@
 """Chooses the exporter for a subject and a format."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ OTHER_SUFFIXES = {"c": (".h",), "simscape": (".m",), "mcmaster": (".zip",)}
 """Of a format's further files or its package, which may be named in place of the first."""
 
 
-def export(subject: Any, to: str, path: PathLike, *, cell: CellLike | None = None) -> list[Path]:
+def export(subject: object, to: str, path: PathLike, *, cell: CellLike | None = None) -> list[Path]:
     """Write a circuit, an estimator or a dataset for another tool. Returns the files written.
 
     Args:
@@ -67,7 +68,7 @@ def export(subject: Any, to: str, path: PathLike, *, cell: CellLike | None = Non
     return [target]
 
 
-def _open(subject: Any, cell: CellLike) -> Any:
+def _open(subject: object, cell: CellLike) -> Any:
     if not isinstance(subject, str | Path):
         return subject
     file = catalog.lookup("estimators", subject) or Path(subject)
@@ -78,7 +79,7 @@ def _open(subject: Any, cell: CellLike) -> Any:
     return load_estimator(subject, cell)
 
 
-def _kind(subject: Any) -> str:
+def _kind(subject: object) -> str:
     if isinstance(subject, xr.Dataset):
         return "dataset or run"
     if isinstance(subject, Circuit):
@@ -93,7 +94,7 @@ def _kind(subject: Any) -> str:
     )
 
 
-def _writer(subject: Any, to: str) -> Any:
+def _writer(subject: Any, to: str) -> Callable[..., object]:
     if to == "pybamm":
         from battery_sim.exporters.pybamm_set import write_pybamm
 

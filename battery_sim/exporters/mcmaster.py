@@ -3,7 +3,6 @@
 import ast
 import inspect
 import zipfile
-from collections.abc import Callable
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -12,12 +11,13 @@ import numpy as np
 
 from battery_sim import __version__
 from battery_sim.core import equations
+from battery_sim.core.equations import Equation
 from battery_sim.core.errors import InputError
 from battery_sim.core.files import atomic, write_text
 from battery_sim.estimation.program import Fields, record_type
 from battery_sim.estimation.translation.reader import source_of
 from battery_sim.evaluation.adapters import MCMASTER_PADDING
-from battery_sim.exporters.stepping import program_of, sample_period
+from battery_sim.exporters.stepping import Exportable, program_of, sample_period
 
 HEAD = '''"""An SOC estimator exported by battery-sim {version}, for McMaster's blind test.
 
@@ -54,7 +54,7 @@ IN_NUMPY = {
 }
 
 
-def write_mcmaster(estimator: Any, path: Path) -> None:
+def write_mcmaster(estimator: Exportable, path: Path) -> None:
     """The file itself, or for a `.zip` the package that the test's site takes."""
     if getattr(estimator, "members", 1) or sample_period(estimator) != 1:
         raise InputError(
@@ -89,7 +89,7 @@ class _Script:
         self.lines: list[str] = []
         self.named: dict[str, Any] = dict.fromkeys(TAKEN)
 
-    def name(self, value: Any, wanted: str) -> str:
+    def name(self, value: object, wanted: str) -> str:
         """Define it, under a longer name if another module has used this one."""
         while wanted in self.named and self.named[wanted] is not value:
             wanted += "_"
@@ -111,7 +111,7 @@ class _Script:
             return f"{kind}({', '.join(map(self.spelt, value))})"
         return repr(np.asarray(value).tolist())
 
-    def _function(self, function: Callable[..., Any], name: str) -> str:
+    def _function(self, function: Equation, name: str) -> str:
         source = source_of(function)
         tree: Any = deepcopy(source.tree)
         tree.name, tree.decorator_list, tree.returns = name, [], None

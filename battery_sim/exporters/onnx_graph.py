@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,16 @@ import numpy as np
 from battery_sim import __version__
 from battery_sim.core.errors import import_extra
 from battery_sim.core.files import atomic
-from battery_sim.estimation.translation.graph import Graph, Node, Vector, needed
+from battery_sim.estimation.translation.graph import Node, Vector, VectorGraph, needed
 from battery_sim.estimation.translation.tracing import Record, trace
-from battery_sim.exporters.stepping import program_of, sample_period
+from battery_sim.exporters.stepping import Exportable, program_of, sample_period
 
 OPSET, IR_VERSION, FORMAT_VERSION = 13, 7, 1
 
 
-def write_onnx(trained: Any, path: Path) -> None:
+def write_onnx(trained: Exportable, path: Path) -> None:
     onnx = import_extra("onnx", "onnx", "Export to ONNX")
-    program, graph, helper = program_of(trained, "ONNX"), Graph(), onnx.helper
+    program, graph, helper = program_of(trained, "ONNX"), VectorGraph(), onnx.helper
     step = program.onnx_step or program.step
     parameters = list(inspect.signature(step).parameters.values())[2:]
     inputs = [Vector(parameter.name, program.members or 1) for parameter in parameters]
@@ -62,11 +63,11 @@ def write_onnx(trained: Any, path: Path) -> None:
         draft.write_bytes(model.SerializeToString())
 
 
-def _port(onnx: Any, vector: Vector) -> Any:
+def _port(onnx: ModuleType, vector: Vector) -> Any:
     return onnx.helper.make_tensor_value_info(vector.name, onnx.TensorProto.FLOAT, [vector.size])
 
 
-def _nodes(onnx: Any, nodes: Sequence[Node]) -> Iterator[Any]:
+def _nodes(onnx: ModuleType, nodes: Sequence[Node]) -> Iterator[Any]:
     casts = {"ToFloat": onnx.TensorProto.FLOAT, "ToIndex": onnx.TensorProto.INT64}
     for operation, inputs, output, branches in nodes:
         attributes: dict[str, Any] = {"axis": 0} if operation == "Concat" else {}

@@ -14,12 +14,12 @@ LEAST_EXPLAINED = 0.15
 """Share of the temperature's variance, in the windows with the most heat."""
 
 
-class Thermal(NamedTuple):
+class ThermalFit(NamedTuple):
     heat_capacity: float
     thermal_resistance: float
 
 
-def fit_thermal(records: list[Record], heats: list[np.ndarray]) -> Thermal | None:
+def fit_thermal(records: list[Record], heats: list[np.ndarray]) -> ThermalFit | None:
     """Cth·dT/dt = heat − (T − Tamb) / Rth. None if the temperature does not follow the heat.
 
     For a given time constant this is linear in Rth, and in each window's ambient and starting
@@ -70,4 +70,4 @@ def fit_thermal(records: list[Record], heats: list[np.ndarray]) -> Thermal | Non
     explained = np.median(1 - (after[warmest] + 1e-12) / (before[warmest] + 1e-12))
     if resistance <= 0 or explained < LEAST_EXPLAINED:
         return None
-    return Thermal(float(np.exp(best.x)) / resistance, resistance)
+    return ThermalFit(float(np.exp(best.x)) / resistance, resistance)

@@ -52,7 +52,7 @@ def validate(
     *,
     soc: float | None = None,
     temperature: float | None = None,
-    **reading: Any,
+    **reading: object,
 ) -> pd.DataFrame:
     """Voltage error of a cell on measured runs: `file`, `rmse_mv`, `mae_mv`, `max_mv` and more.
 

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ _NAMES = {
 }
 
 
-def read_profile(source: Path | pd.DataFrame, **reading: Any) -> Profile:
+def read_profile(source: Path | pd.DataFrame, **reading: object) -> Profile:
     """A table of demand; or, from a file with both current and voltage, a log to replay."""
     options = given(reading)
     if isinstance(source, pd.DataFrame):

@@ -53,7 +53,7 @@ class Library:
         self._found[name, self.folder] = profile
         return name
 
-    def profile(self, data: Any) -> Profile:
+    def profile(self, data: object) -> Profile:
         # The object is compared too, since the ids are stale once the library is on a worker.
         if id(data) not in self._data or self._data[id(data)][0] is not data:
             self._data[id(data)] = data, profile_from_data(data)
@@ -114,7 +114,7 @@ def _read_cycle(file: Path) -> Protocol:
     return Protocol(parse_protocol(text, f"{file}, load"), file.parent, vehicle, repeat, derate)
 
 
-def as_text(items: Any) -> str:
+def as_text(items: object) -> str:
     """The text of a list of steps, in which PyBaMM's users group cycles as tuples."""
     lines: list[str] = []
     pending = [items]

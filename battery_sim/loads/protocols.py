@@ -42,7 +42,7 @@ _CHANCE = re.compile(rf"with a chance of ({_NUMBER}) ?% ?:?")
 _CLAUSE = re.compile(r" (?:or )?(for|until) ", re.IGNORECASE)
 
 
-class Quantity(NamedTuple):
+class Amount(NamedTuple):
     value: float
     unit: str
     """A, W, V, S; C and P (the current and the power that empty the cell in an hour); soc; ocv (the
@@ -56,11 +56,11 @@ class Instruction:
     where: str
     """File, line and text, for errors."""
     verb: str
-    level: Quantity = Quantity(0.0, "A")  # noqa: RUF009
+    level: Amount = Amount(0.0, "A")  # noqa: RUF009
     """Positive on discharge."""
     duration: float | None = None
     period: float | None = None
-    until: tuple[Quantity, ...] = ()
+    until: tuple[Amount, ...] = ()
     name: str = ""
     """What to drive or run."""
     times: int | None = None
@@ -76,7 +76,7 @@ class Instruction:
     """The text of a step with ranges such as "20 to 50 minutes", which `drawn` settles."""
 
 
-EMPTY = Quantity(0.0, "limit")
+EMPTY = Amount(0.0, "limit")
 
 
 @lru_cache(maxsize=256)
@@ -217,7 +217,7 @@ def _sentence(verb: str, text: str, where: str) -> Instruction:
     return Instruction(where, verb, level, duration, period, tuple(until))
 
 
-def _varying(text: str, level: Quantity, duration: float | None) -> tuple[float, float]:
+def _varying(text: str, level: Amount, duration: float | None) -> tuple[float, float]:
     amount, _, every = text.lower().partition(" every ")
     if not every or duration is None or level.unit not in ("A", "C", "W", "P"):
         raise ValueError("write a varying load as '... varying by 1C every 5 seconds for 1 hour'")
@@ -234,21 +234,21 @@ def _name_and_count(text: str) -> tuple[str, int | None]:
     return name, times
 
 
-def _name_and_capacity(text: str) -> tuple[str, Quantity]:
+def _name_and_capacity(text: str) -> tuple[str, Amount]:
     """Zero stands for the capacity that the log itself records."""
     match = re.fullmatch(rf"(.+) from ({_NUMBER}) ?(m?)ah", text, re.IGNORECASE)
     if match is None:
-        return text, Quantity(0.0, "Ah")
+        return text, Amount(0.0, "Ah")
     if not 0 < float(match[2]) <= 1e9:
         raise ValueError("the capacity should be above zero")
-    return match[1], Quantity(float(match[2]) * _PREFIXES[match[3].lower()], "Ah")
+    return match[1], Amount(float(match[2]) * _PREFIXES[match[3].lower()], "Ah")
 
 
-def _level(verb: str, text: str) -> Quantity:
+def _level(verb: str, text: str) -> Amount:
     if verb == "rest":
         if text:
             raise ValueError(f"{text!r} has no place in a rest")
-        return Quantity(0.0, "A")
+        return Amount(0.0, "A")
     if not text.lower().startswith("at "):
         raise ValueError(f"{verb.title()!r} needs 'at' and a level")
     level = _quantity(text[3:])
@@ -258,10 +258,10 @@ def _level(verb: str, text: str) -> Quantity:
         return level
     if level.unit not in ("A", "C", "W", "P", "S"):
         raise ValueError("the level should be a current, a C-rate, a power or a resistance")
-    return level if verb == "discharge" else Quantity(-level.value, level.unit)
+    return level if verb == "discharge" else Amount(-level.value, level.unit)
 
 
-def _end(text: str, verb: str) -> Quantity:
+def _end(text: str, verb: str) -> Amount:
     side = text[:1] if text.startswith(("<", ">")) else ""
     end = _quantity(text.removeprefix(side).removeprefix("="))._replace(side=side)
     falls = end.unit in ("A", "C") or verb == "discharge"
@@ -272,7 +272,7 @@ def _end(text: str, verb: str) -> Quantity:
     return end
 
 
-def _check_ends(verb: str, until: list[Quantity]) -> None:
+def _check_ends(verb: str, until: list[Amount]) -> None:
     allowed: tuple[str, ...] = {"rest": (), "hold": ("A", "C", "soc")}.get(
         verb, ("V", "ocv", "limit", "soc")
     )
@@ -295,14 +295,14 @@ def _seconds(text: str) -> float:
     return seconds
 
 
-def _quantity(text: str) -> Quantity:
+def _quantity(text: str) -> Amount:
     plain = _plain(text).removeprefix("the ").replace("voltage limit", "limit")
     if plain in _LIMITS:
-        return Quantity(_LIMITS[plain], "limit")
+        return Amount(_LIMITS[plain], "limit")
     if match := re.fullmatch(rf"({_NUMBER}) ?% ?(soc|ocv)", plain):
         if not 0 <= float(match[1]) <= 100:
             raise ValueError(f"{text!r} is outside 0 to 100 %")
-        return Quantity(float(match[1]) / 100, match[2])
+        return Amount(float(match[1]) / 100, match[2])
     if match := re.fullmatch(rf"({_NUMBER}) ?([km]?) ?(?:ohms?|ω)", plain):
         if re.search("(?i:\\d ?)M ?[OoΩΩ]", text):
             raise ValueError("'M' could be meant as milli. Write mOhm or kOhm")
@@ -323,4 +323,4 @@ def _quantity(text: str) -> Quantity:
         )
     if not 0 <= value <= 1e9:
         raise ValueError(f"{text!r} is negative or too large. The verb gives the direction")
-    return Quantity(value, unit.upper())
+    return Amount(value, unit.upper())

@@ -19,7 +19,7 @@ from battery_sim.core.jobs import MAX_SAMPLES, Action, Mode, Step
 from battery_sim.loads.experiments import experiment_text, is_experiment
 from battery_sim.loads.library import Library, as_text
 from battery_sim.loads.profiles import Profile, Sizing, check_samples, lap, mix
-from battery_sim.loads.protocols import EMPTY, Instruction, Quantity, drawn, parse_protocol
+from battery_sim.loads.protocols import EMPTY, Amount, Instruction, drawn, parse_protocol
 from battery_sim.loads.replays import replay
 from battery_sim.loads.steps import (
     check_steps,
@@ -109,7 +109,7 @@ def load_name(load: Load) -> str:
     return str(attrs.get("cycle") or attrs.get("name") or attrs.get("source") or "table")
 
 
-def check_repeat(repeat: Any) -> Repeat:
+def check_repeat(repeat: object) -> Repeat:
     if repeat is None:
         return None
     if isinstance(repeat, str) and repeat == "empty":
@@ -232,7 +232,7 @@ class _Compiler:
         if all(quantity.unit != "ocv" for quantity in quantities):
             return instruction
         level, *until = (
-            Quantity(_rest_voltage(self.cell, q.value), "V") if q.unit == "ocv" else q
+            Amount(_rest_voltage(self.cell, q.value), "V") if q.unit == "ocv" else q
             for q in quantities
         )
         return replace(instruction, level=level, until=tuple(until))

@@ -11,7 +11,7 @@ import numpy as np
 from battery_sim.core.errors import InputError
 from battery_sim.core.jobs import MAX_SAMPLES, Action, Mode, Step
 from battery_sim.loads.profiles import Sizing, check_samples, count_samples, laps_to_empty
-from battery_sim.loads.protocols import EMPTY, Instruction, Quantity
+from battery_sim.loads.protocols import EMPTY, Amount, Instruction
 
 MAX_STEPS = 200_000
 LONGEST_HOLD = 24 * 3600.0
@@ -66,7 +66,7 @@ def varying_step(instruction: Instruction, sizing: Sizing, rng: np.random.Genera
     return replace(step, values=means)
 
 
-def _voltage(quantity: Quantity, sizing: Sizing) -> float:
+def _voltage(quantity: Amount, sizing: Sizing) -> float:
     low, high = sizing.voltage_limits
     if quantity.unit == "limit":
         return high if quantity.value else low
@@ -84,7 +84,7 @@ def _held_voltage(instruction: Instruction, sizing: Sizing) -> float:
     return voltage
 
 
-def _ends(instruction: Instruction, until: Sequence[Quantity], sizing: Sizing) -> dict[str, Any]:
+def _ends(instruction: Instruction, until: Sequence[Amount], sizing: Sizing) -> dict[str, Any]:
     """The fields of a step that say when it ends early. Of two alike, the first met counts."""
     ends: dict[str, Any] = {}
     # A hold ends at a SOC on its way up if it is in the upper half of the voltage range.

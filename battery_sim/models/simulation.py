@@ -1,10 +1,12 @@
 """One cell under one load."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from battery_sim.core.errors import (
     InputError,
@@ -22,6 +24,7 @@ from battery_sim.core.pauses import as_logged_with_sleep
 from battery_sim.core.runs import run_from_trace, seconds
 from battery_sim.loads.experiments import own_temperature
 from battery_sim.loads.resolve import Load, load_name, resolve_load
+from battery_sim.loads.vehicle import VehicleLike
 from battery_sim.models.cells import CellLike, load_cell
 from battery_sim.models.stepping.continuing import continued, earlier_run, end_state, join
 from battery_sim.models.trust import (
@@ -33,6 +36,9 @@ from battery_sim.models.trust import (
     with_samples,
 )
 
+Ambient: TypeAlias = ArrayLike | xr.DataArray
+"""In °C: steady, on the dimension time, or as (times, values)."""
+
 NEAR_EMPTY = 0.2
 
 
@@ -40,7 +46,7 @@ def simulate(
     cell: CellLike,
     load: Load,
     *,
-    temperature: Any = None,
+    temperature: Ambient | None = None,
     soc: float | None = None,
     rest_voltage: float | None = None,
     model: str | None = None,
@@ -49,7 +55,7 @@ def simulate(
     isothermal: bool = False,
     repeat: int | Literal["empty"] | None = None,
     period: float = 1.0,
-    vehicle: Any = None,
+    vehicle: VehicleLike | None = None,
     seed: int = 0,
     states: bool = False,
     solver: str | None = None,
@@ -152,7 +158,7 @@ def _shares_time(temperature: object, table: xr.Dataset) -> bool:
     return stamps is not None and np.array_equal(stamps, table["time"])
 
 
-def _ambient(temperature: Any) -> tuple[np.ndarray, np.ndarray]:
+def _ambient(temperature: Ambient) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(temperature, xr.DataArray) and "time" in temperature.dims:
         temperature = seconds(temperature.to_dataset(name="ambient")), temperature.values
     if not isinstance(temperature, tuple | list) and np.ndim(temperature) == 0:
@@ -195,7 +201,7 @@ def _starting_soc(
     return cell.soc_at(float(rest_voltage), temperature)
 
 
-def _limits(given: Any) -> tuple[float, float]:
+def _limits(given: Iterable[float]) -> tuple[float, float]:
     try:
         low, high = map(float, given)
     except (TypeError, ValueError):

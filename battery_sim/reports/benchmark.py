@@ -1,7 +1,5 @@
 """A benchmark's results as one offline page."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -9,11 +7,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 
+from battery_sim.core.files import Content
 from battery_sim.evaluation.scenarios import SCENARIOS, SENSOR_CASES, headline_of
 from battery_sim.evaluation.scoring import SOC_BINS, Scoreboard
 from battery_sim.evaluation.tables import binned, summary
 from battery_sim.reports.page import Page, literal, new_figure
-from battery_sim.reports.paper import Table
+from battery_sim.reports.paper import PaperTable
 
 RMSE = "RMSE (SOC points)"
 LONGEST_LABEL = 32
@@ -36,7 +35,7 @@ _STATISTICS = {
 
 
 def benchmark_page(
-    board: Scoreboard, entries: pd.DataFrame, tables: dict[str, Table], record: dict[str, Any]
+    board: Scoreboard, entries: pd.DataFrame, tables: dict[str, PaperTable], record: Content
 ) -> Page:
     overall = summary(entries)
     scenarios = list(overall["scenario"].unique())

@@ -5,10 +5,10 @@ import pandas as pd
 from battery_sim.evaluation.differences import by_seed_and_run, interval
 from battery_sim.evaluation.scenarios import headline_of
 from battery_sim.evaluation.tables import binned, by_run, summary
-from battery_sim.reports.paper import Table, figure_text
+from battery_sim.reports.paper import PaperTable, figure_text
 
 
-def paper_tables(entries: pd.DataFrame) -> dict[str, Table]:
+def paper_tables(entries: pd.DataFrame) -> dict[str, PaperTable]:
     """By the name of their files. An estimator that was trained on runs scored says so."""
     runs, overall = by_run(entries), summary(entries)
     headline = headline_of(overall["scenario"])
@@ -26,7 +26,7 @@ def paper_tables(entries: pd.DataFrame) -> dict[str, Table]:
     }
 
 
-def _ranking(overall: pd.DataFrame, names: dict[str, str]) -> Table:
+def _ranking(overall: pd.DataFrame, names: dict[str, str]) -> PaperTable:
     scenarios = list(overall["scenario"].unique())
     cells = {
         (row.estimator, row.scenario): figure_text(row.rmse)
@@ -34,24 +34,24 @@ def _ranking(overall: pd.DataFrame, names: dict[str, str]) -> Table:
         for row in overall.itertuples()
     }
     seeds = " After ±, the standard deviation over seeds." * bool(overall["seeds"].max() > 1)
-    return Table(
+    return PaperTable(
         f"RMSE in SOC points in each scenario: the mean over runs.{seeds}",
         ["Estimator", *scenarios],
         [[shown, *(cells.get((name, s), "–") for s in scenarios)] for name, shown in names.items()],
     )
 
 
-def _temperatures(entries: pd.DataFrame, names: dict[str, str], headline: str) -> Table:
+def _temperatures(entries: pd.DataFrame, names: dict[str, str], headline: str) -> PaperTable:
     table = summary(binned(entries, "ambient"), ["ambient"])
     rmse = table.pivot(index="estimator", columns="ambient", values="rmse").reindex(list(names))
-    return Table(
+    return PaperTable(
         f"RMSE in SOC points at each ambient temperature, in the scenario {headline}.",
         ["Estimator", *(f"{ambient:.3g} °C".replace("-", "−") for ambient in rmse.columns)],
         [[names[name], *map(figure_text, row)] for name, row in rmse.iterrows()],
     )
 
 
-def _differences(runs: pd.DataFrame, headline: str) -> Table:
+def _differences(runs: pd.DataFrame, headline: str) -> PaperTable:
     def text(mean: float, low: float, high: float) -> str:
         ends = f" ({figure_text(low)} to {figure_text(high)})" if low <= high else ""
         return figure_text(mean) + ends
@@ -65,7 +65,7 @@ def _differences(runs: pd.DataFrame, headline: str) -> Table:
             if shared.size:
                 behind[column] = text(*interval(grid[shared].to_numpy(), better[shared].to_numpy()))
         rows.append([name, str(len(grid)), figure_text(grid.to_numpy().mean()), *behind])
-    return Table(
+    return PaperTable(
         f"Differences in RMSE in the scenario {headline}, in SOC points, with 95 % intervals over "
         "runs and seeds. An interval that holds zero does not show which is better.",
         ["Estimator", "Seeds", "RMSE", "Behind the best", "Behind the one above"],

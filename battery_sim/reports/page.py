@@ -69,19 +69,19 @@ class Page:
     def warning(self, text: str) -> None:
         self._blocks.append({"kind": "warning", "text": text})
 
-    def facts(self, facts: Mapping[str, Any]) -> None:
+    def facts(self, facts: Mapping[str, object]) -> None:
         self._blocks.append({"kind": "facts", "facts": facts})
 
     def table(
         self,
         header: Sequence[str],
-        rows: Iterable[Sequence[Any]],
+        rows: Iterable[Sequence[object]],
         digits: int = 2,
         folded: str | None = None,
     ) -> None:
         """With `folded`, the table hides behind that line until it is clicked."""
 
-        def cell(value: Any) -> str:
+        def cell(value: object) -> str:
             if isinstance(value, float):
                 return "–" if math.isnan(value) else f"{value:,.{digits}f}"
             return f"{value:,}" if isinstance(value, int) else str(value)

@@ -33,7 +33,7 @@ _LATEX = str.maketrans(
 )
 
 
-class Table(NamedTuple):
+class PaperTable(NamedTuple):
     """The first column holds names, and the others figures."""
 
     caption: str
@@ -49,7 +49,7 @@ def _one_line(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def markdown(table: Table) -> str:
+def markdown(table: PaperTable) -> str:
     def escaped(text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", _one_line(text))
 
@@ -59,7 +59,7 @@ def markdown(table: Table) -> str:
     return "\n".join([f"<!-- {MARK} -->", "", escaped(table.caption), "", *lines, ""])
 
 
-def latex(table: Table) -> str:
+def latex(table: PaperTable) -> str:
     def line(row: Sequence[str]) -> str:
         return " & ".join(_one_line(text).translate(_LATEX) for text in row) + r" \\"
 
@@ -80,7 +80,7 @@ def latex(table: Table) -> str:
     return "\n".join([*lines, ""])
 
 
-def write_table(table: Table, stem: Path) -> None:
+def write_table(table: PaperTable, stem: Path) -> None:
     write_text(stem.with_suffix(".md"), markdown(table))
     write_text(stem.with_suffix(".tex"), latex(table))
 

@@ -33,7 +33,7 @@ SIGNALS = {
 }
 
 
-def plot(subject: Any, path: PathLike | None = None) -> Figure:
+def plot(subject: object, path: PathLike | None = None) -> Figure:
     """Draw a run, an overview of a dataset, a life, or a cell.
 
     The figure shows itself in a notebook. From a script, give `path` for a PNG file.

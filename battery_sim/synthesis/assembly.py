@@ -4,7 +4,7 @@ import io
 import shutil
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ BLOCK_RUNS = 4096
 
 
 @dataclass
-class Summary:
+class Contents:
     """What a dataset holds."""
 
     runs: int = 0
@@ -35,7 +35,7 @@ class Summary:
     resumed: int = 0
     """Runs that an earlier, interrupted call had finished."""
 
-    def add(self, facts: Facts, variables: Mapping[str, Any]) -> None:
+    def add(self, facts: Facts, variables: Iterable[str]) -> None:
         self.variables |= dict.fromkeys(variables)
         self.runs += len(facts["samples"])
         self.samples += sum(facts["samples"])
@@ -50,7 +50,7 @@ class Summary:
 class Frame:
     """A dataset's dimensions and attributes."""
 
-    summary: Summary
+    summary: Contents
     layout: Chunking
     members: Sequence[str]
     attrs: Mapping[str, Any]
@@ -65,7 +65,7 @@ class Frame:
 
     def place(
         self, name: str, batch: int, column: int, block: np.ndarray
-    ) -> tuple[Any, np.ndarray]:
+    ) -> tuple[tuple[slice, slice], np.ndarray]:
         """Where a chunk belongs in its variable, and the part of it that lies inside."""
         run, time = batch * self.layout.runs, column * self.layout.samples
         block = block[: self.summary.runs - run, : self.summary.longest - time]

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from battery_sim.synthesis.planning import Run
 from battery_sim.synthesis.sensors import measure
 
 Signals = dict[str, np.ndarray]
+Chunk: TypeAlias = Any
+"""The bytes that a file stores; or an array, for a dataset in memory."""
 Facts = dict[str, list[Any]]
 """Each coordinate of some runs."""
 
@@ -53,7 +55,7 @@ class Part:
 
     index: int
     facts: Facts
-    chunks: dict[str, list[Any]]
+    chunks: dict[str, list[Chunk]]
 
 
 def run_batch(cells: Sequence[Cell], batch: Batch) -> Part:
@@ -75,11 +77,11 @@ def failed_part(batch: Batch, reason: str) -> Part:
     return Part(batch.index, _by_column([_failure(reason) | run.facts for run in batch.runs]), {})
 
 
-def _by_column(runs: Sequence[dict[str, Any]]) -> Facts:
+def _by_column(runs: Sequence[dict[str, object]]) -> Facts:
     return {key: [run[key] for run in runs] for key in runs[0]}
 
 
-def _failure(reason: str) -> dict[str, Any]:
+def _failure(reason: str) -> dict[str, object]:
     return {
         "samples": 0,
         "stop_reason": f"failed: {reason}",
@@ -103,7 +105,7 @@ def _simulate(cell: Cell, runs: Sequence[Run]) -> Sequence[Trace | str]:
 
 def _finish(
     run: Run, trace: Trace | str, cell: Cell, period: float
-) -> tuple[dict[str, Any], Signals]:
+) -> tuple[dict[str, object], Signals]:
     if isinstance(trace, str):
         return _failure(trace), {}
     signals, samples, reason = trace.signals(), trace.time.size, trace.stop_reason
@@ -128,9 +130,9 @@ def _finish(
     return outcome, signals
 
 
-def _chunks(runs: Sequence[Signals], layout: Chunking) -> dict[str, list[Any]]:
+def _chunks(runs: Sequence[Signals], layout: Chunking) -> dict[str, list[Chunk]]:
     longest = max((len(values) for run in runs for values in run.values()), default=0)
-    chunks: dict[str, list[Any]] = {name: [] for run in runs for name in run}
+    chunks: dict[str, list[Chunk]] = {name: [] for run in runs for name in run}
     for name, encoded in chunks.items():
         for start in range(0, longest, layout.samples):
             block = np.full(layout.chunk_shape(name), np.nan, "<f4")
@@ -142,7 +144,7 @@ def _chunks(runs: Sequence[Signals], layout: Chunking) -> dict[str, list[Any]]:
     return chunks
 
 
-def _encode(block: np.ndarray, layout: Chunking) -> Any:
+def _encode(block: np.ndarray, layout: Chunking) -> Chunk:
     """A chunk's bytes as its container stores them, so that the writer has only to copy."""
     if layout.container == ".zarr":
         from numcodecs import blosc

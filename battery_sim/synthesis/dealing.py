@@ -5,14 +5,15 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from battery_sim.core.datasets import SPLITS
 from battery_sim.core.errors import InputError, unknown, warn
 from battery_sim.core.interfaces import Cell
-from battery_sim.loads.resolve import Survey
+from battery_sim.loads.resolve import Load, Survey
+from battery_sim.synthesis.draws import Given
 from battery_sim.synthesis.grids import Grid, Grids, identity, is_about_the_log
 from battery_sim.synthesis.splits import Split, dealt
 
@@ -35,8 +36,8 @@ class Dealer:
         self,
         grids: Grids,
         source: str,
-        cell: Callable[[Any, str | None], Cell],
-        survey: Callable[[Any], Survey],
+        cell: Callable[[Given, str | None], Cell],
+        survey: Callable[[Load], Survey],
     ) -> None:
         """`cell` opens a recipe's cell and model, and `survey` describes one of its loads."""
         self._grids, self._source, self._cell, self._survey = grids, source, cell, survey
@@ -88,7 +89,7 @@ class Dealer:
                 )
         return splits
 
-    def _name(self, by: str, value: Any, model: str | None) -> str | float:
+    def _name(self, by: str, value: Given, model: str | None) -> str | float:
         """As the dataset's coordinates give it."""
         if by == "cell":
             return self._cell(value, model).name

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,15 +14,17 @@ DISTRIBUTIONS = ("uniform", "log_uniform", "normal", "log_normal", "choice")
 SIGMAS = 3.0
 """Normal draws stay within this many standard deviations, so that their range can be checked."""
 
-Check = Callable[[Any], Any]
+Given: TypeAlias = Any
+"""A setting as a recipe gives it: a value of its own kind, a list of them, or a draw."""
+Check = Callable[[Given], Given]
 
 
 @dataclass(frozen=True)
 class Draw:
     distribution: str
-    arguments: tuple[Any, ...]
+    arguments: tuple[Given, ...]
 
-    def sample(self, rng: np.random.Generator) -> Any:
+    def sample(self, rng: np.random.Generator) -> Given:
         if self.distribution == "choice":
             return self.arguments[int(rng.random() * len(self.arguments))]
         if self.distribution.endswith("uniform"):
@@ -31,7 +33,7 @@ class Draw:
             pass
         return self._at(deviation)
 
-    def extremes(self) -> tuple[Any, ...]:
+    def extremes(self) -> tuple[Given, ...]:
         """The ends of the range, or every choice."""
         if self.distribution.startswith(("choice", "uniform", "log_uniform")):
             return self.arguments
@@ -49,9 +51,9 @@ class Draw:
         return a * math.exp(min(position * b, 700))
 
 
-def options(given: Any, check: Check) -> tuple[Any, ...]:
+def options(given: Given, check: Check) -> tuple[Given, ...]:
     """The points of one axis of the grid: each a checked value or a `Draw`."""
-    items: list[Any] = (
+    items: list[Given] = (
         list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
     )
     if not items:
@@ -59,12 +61,12 @@ def options(given: Any, check: Check) -> tuple[Any, ...]:
     return tuple(_draw(item, check) if _is_draw(item) else check(item) for item in items)
 
 
-def possibilities(axis: tuple[Any, ...]) -> list[Any]:
+def possibilities(axis: tuple[Given, ...]) -> list[Given]:
     """Every value on an axis, with each random range as its two ends."""
     return [v for point in axis for v in (point.extremes() if isinstance(point, Draw) else [point])]
 
 
-def number(value: Any) -> float:
+def number(value: object) -> float:
     if isinstance(value, Mapping):
         if len(value) == 1:
             raise unknown("distribution", next(iter(value)), DISTRIBUTIONS)
@@ -75,7 +77,7 @@ def number(value: Any) -> float:
 
 
 def within(low: float, high: float) -> Check:
-    def check(value: Any) -> float:
+    def check(value: object) -> float:
         if not low <= (checked := number(value)) <= high:
             raise InputError(f"got {checked:g}. Give a number from {low:g} to {high:g}.")
         return checked
@@ -83,11 +85,11 @@ def within(low: float, high: float) -> Check:
     return check
 
 
-def _is_draw(item: Any) -> bool:
+def _is_draw(item: object) -> bool:
     return isinstance(item, Mapping) and len(item) == 1 and next(iter(item)) in DISTRIBUTIONS
 
 
-def _draw(table: Mapping[str, Any], check: Check) -> Draw:
+def _draw(table: Mapping[str, Given], check: Check) -> Draw:
     ((distribution, arguments),) = table.items()
     if not isinstance(arguments, list | tuple | np.ndarray) or not len(arguments):
         raise InputError(f"{distribution} takes a list, as in {{ {distribution} = [1, 2] }}.")

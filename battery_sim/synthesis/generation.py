@@ -4,7 +4,6 @@ from collections.abc import Collection, Generator
 from contextlib import AbstractContextManager, closing
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -18,17 +17,18 @@ from battery_sim.core.progress import progress
 from battery_sim.core.transactions import transaction
 from battery_sim.models.cells import CellLike
 from battery_sim.synthesis import assembly, sizing
-from battery_sim.synthesis.assembly import Frame, Summary
+from battery_sim.synthesis.assembly import Contents, Frame
 from battery_sim.synthesis.batches import Chunking, Part
+from battery_sim.synthesis.draws import Given
 from battery_sim.synthesis.partial_output import Draft, open_draft
 from battery_sim.synthesis.planning import Plan
-from battery_sim.synthesis.recipe import load_recipe
+from battery_sim.synthesis.recipe import RecipeLike, load_recipe
 from battery_sim.synthesis.remote_output import RemoteDraft, open_remote_draft
 from battery_sim.synthesis.workers import MAX_WORKERS, Work, default_workers, on_cluster, on_threads
 
 
 def generate(
-    recipe: Any,
+    recipe: RecipeLike,
     *,
     cell: CellLike | None = None,
     seed: int | None = None,
@@ -61,13 +61,13 @@ def generate(
     layout = sizing.choose_layout(plan, size, "memory")
     sizing.check_room(size, layout, None)
     parts = sorted(_parts(Work(plan, layout, None), (), workers, scheduler), key=lambda p: p.index)
-    summary = Summary()
+    summary = Contents()
     for part in parts:
         summary.add(part.facts, part.chunks)
     return assembly.in_memory(parts, _frame(plan, layout, summary))
 
 
-def make_plan(recipe: Any, **overrides: Any) -> Plan:
+def make_plan(recipe: RecipeLike, **overrides: Given) -> Plan:
     """Of a recipe, with those of `overrides` that are not None in place of its own settings."""
     changes = {key: value for key, value in overrides.items() if value is not None}
     recipe = load_recipe(recipe)
@@ -86,7 +86,7 @@ def check_target(output: PathLike) -> Path | str:
 
 def write_dataset(
     plan: Plan, target: Path | str, workers: int | None, scheduler: "Scheduler | None"
-) -> Summary:
+) -> Contents:
     size = sizing.estimate_size(plan)
     layout = sizing.choose_layout(plan, size, Path(target).suffix.lower())
     opening: AbstractContextManager[tuple[Draft | RemoteDraft, set[int]]]
@@ -110,8 +110,8 @@ def write_dataset(
 
 def _assemble(
     draft: Draft, plan: Plan, layout: Chunking, target: Path | str, resumed: Collection[int]
-) -> Summary:
-    summary = Summary(resumed=sum(len(layout.runs_of(batch, plan.size)) for batch in resumed))
+) -> Contents:
+    summary = Contents(resumed=sum(len(layout.runs_of(batch, plan.size)) for batch in resumed))
     for batch in range(draft.batches):
         receipt = draft.receipt(batch)
         summary.add(receipt["facts"], receipt["sizes"])
@@ -157,7 +157,7 @@ def _parts(
             advance(len(layout.runs_of(batch, runs)))
 
 
-def _frame(plan: Plan, layout: Chunking, summary: Summary) -> Frame:
+def _frame(plan: Plan, layout: Chunking, summary: Contents) -> Frame:
     cause = summary.first_failure.removeprefix("failed: ").rstrip(".")
     if summary.failed == summary.runs:
         raise InputError(f"Every run of {plan.recipe.source} failed. The first: {cause}.")

@@ -3,17 +3,17 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from battery_sim.core.errors import InputError
 from battery_sim.core.jobs import EMPTY_C_RATE
-from battery_sim.synthesis.draws import Draw, possibilities
+from battery_sim.synthesis.draws import Draw, Given, possibilities
 from battery_sim.synthesis.recipe import CHECKS, MAX_RUNS, Group, Recipe
 from battery_sim.synthesis.splits import Split, dealt
 
-DEFAULTS: dict[str, Any] = {
+DEFAULTS: dict[str, Given] = {
     **dict.fromkeys(CHECKS),
     "ambient": 25.0,
     "ambient_change": 0.0,
@@ -24,6 +24,7 @@ DEFAULTS: dict[str, Any] = {
     "at_limit": "auto",
     "empty_c_rate": EMPTY_C_RATE,
 }
+Indices = TypeVar("Indices", int, np.ndarray)
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -52,7 +53,7 @@ def is_about_the_log(key: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    axes: dict[str, tuple[Any, ...]]
+    axes: dict[str, tuple[Given, ...]]
     copies: int
     isothermal: bool
     same_loads: bool
@@ -60,7 +61,7 @@ class Grid:
 
     @classmethod
     def of(cls, recipe: Recipe, group: Group) -> "Grid":
-        def setting(name: str) -> Any:
+        def setting(name: str) -> Given:
             return getattr(recipe if getattr(group, name) is None else group, name)
 
         axes = recipe.axes() | group.axes()
@@ -77,7 +78,7 @@ class Grid:
     def size(self) -> int:
         return self.copies * math.prod(map(len, self.axes.values()))
 
-    def values(self, point: int, rng: np.random.Generator) -> dict[str, Any]:
+    def values(self, point: int, rng: np.random.Generator) -> dict[str, Given]:
         point, values = point // self.copies, dict(DEFAULTS)
         for key, axis in reversed(self.axes.items()):
             point, place = divmod(point, len(axis))
@@ -85,7 +86,7 @@ class Grid:
             values[key] = value.sample(rng) if isinstance(value, Draw) else value
         return values
 
-    def ambient_offset(self, points: Any) -> Any:
+    def ambient_offset(self, points: Indices) -> Indices:
         """How far each point lies past its like at the first ambient temperature."""
         if "ambient" not in self.axes:
             return 0 * points
@@ -94,7 +95,7 @@ class Grid:
         stride = self.copies * math.prod(lengths[place + 1 :])
         return points // stride % lengths[place] * stride
 
-    def possible(self, key: str) -> list[Any]:
+    def possible(self, key: str) -> list[Given]:
         return possibilities(self.axes[key]) if key in self.axes else [DEFAULTS[key]]
 
     @cached_property
@@ -115,7 +116,7 @@ def _is_range(point: object) -> bool:
 
 class Setting(NamedTuple):
     grid: Grid
-    values: dict[str, Any]
+    values: dict[str, Given]
     load_seed: int
     noise_seed: int
 
@@ -138,11 +139,11 @@ class Grids:
         while math.gcd(self._stride, self.points) != 1:
             self._stride += 1
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Each task carries the plan, so what grows with the runs is worked out by the workers."""
         return {key: value for key, value in vars(self).items() if key != "splits_by_run"}
 
-    def _point(self, index: Any) -> Any:
+    def _point(self, index: Indices) -> Indices:
         """Whole passes go through the grid in order; a part of one is spread evenly over it."""
         in_last_pass = index >= self.runs - self.runs % self.points
         return index % self.points * (1 + in_last_pass * (self._stride - 1)) % self.points

@@ -1,7 +1,7 @@
 """A recipe's `[life]`: each run's cell is as a duty and a climate have left it on some day."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -12,6 +12,7 @@ import xarray as xr
 from battery_sim.core.errors import InputError
 from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Variation
+from battery_sim.synthesis.draws import Given
 from battery_sim.synthesis.grids import Grid
 
 SETTINGS = ("load", "ambient", "every", "sei", "plating", "lam")
@@ -21,7 +22,7 @@ _KNOWN_ALREADY = ("soh", "capacity_ah", "cycles")
 
 class Lives:
     def __init__(self) -> None:
-        self._lives: dict[tuple[Any, ...], xr.Dataset] = {}
+        self._lives: dict[tuple[Hashable, ...], xr.Dataset] = {}
 
     def open(self, index: int, cell: Cell, grid: Grid, seed: int, folder: Path | None) -> None:
         """Age the plan's cell number `index` in each of the ways that the grid asks for."""
@@ -58,7 +59,7 @@ class Lives:
                     )
 
     def worn(
-        self, index: int, cell: Any, settings: Mapping[str, Any], variation: Variation
+        self, index: int, cell: Any, settings: Mapping[str, Given], variation: Variation
     ) -> tuple[Variation, dict[str, float]]:
         """The run's variation with its age added, and the causes as its coordinates."""
         names = (str(name) for life in self._lives.values() for name in life)
@@ -77,5 +78,5 @@ class Lives:
         return replace(variation, health=variation.health * left, resistance=resistance), causes
 
 
-def _key(index: int, settings: Mapping[str, Any]) -> tuple[Any, ...]:
+def _key(index: int, settings: Mapping[str, Given]) -> tuple[Hashable, ...]:
     return index, *map(settings.get, SETTINGS)

@@ -13,12 +13,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, TextIO
+from typing import Protocol, TextIO
 
 import numpy as np
 
 from battery_sim.core.datasets import dataset_attrs
 from battery_sim.core.errors import InputError, warn
+from battery_sim.core.files import Content
 from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Job, Mode, Step
 from battery_sim.core.staging import lock
@@ -77,7 +78,7 @@ class Draft:
                     file.write(chunk)
         (self.folder / "receipts" / f"{part.index}.json").write_bytes(receipt_of(part))
 
-    def receipt(self, batch: int) -> dict[str, Any]:
+    def receipt(self, batch: int) -> Content:
         return json.loads((self.folder / "receipts" / f"{batch}.json").read_bytes())
 
     def has(self, batch: int) -> bool:

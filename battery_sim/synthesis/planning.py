@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
@@ -17,11 +17,11 @@ from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import NOMINAL, RESISTANCE_GROWTH, Job, Step, Variation
 from battery_sim.loads.experiments import own_temperature
 from battery_sim.loads.library import Library
-from battery_sim.loads.resolve import Survey, load_name, resolve_load, survey_load
+from battery_sim.loads.resolve import Load, Repeat, Survey, load_name, resolve_load, survey_load
 from battery_sim.models.cells import load_cell
 from battery_sim.models.trust import check_range
 from battery_sim.synthesis.dealing import Dealer
-from battery_sim.synthesis.draws import possibilities
+from battery_sim.synthesis.draws import Given, possibilities
 from battery_sim.synthesis.grids import Grid, Grids, identity
 from battery_sim.synthesis.lives import Lives
 from battery_sim.synthesis.recipe import TABLE_CHECKS, Recipe
@@ -44,9 +44,9 @@ class Run:
     job: Job
     duration: float | None
     sleep_after: float | None
-    sensors: Mapping[str, Any]
+    sensors: Mapping[str, Given]
     noise_seed: int
-    facts: dict[str, Any]
+    facts: dict[str, Given]
     """The run's coordinates in the dataset."""
 
 
@@ -60,10 +60,10 @@ class Plan:
         self._library = Library(recipe.folder)
         self._lives = Lives()
         self.cells: list[Cell] = []
-        self._cell_indices: dict[tuple[Any, str | None], int] = {}
+        self._cell_indices: dict[tuple[Hashable, str | None], int] = {}
         self._names: dict[object, str] = {}
-        self._pairings: dict[tuple[Any, ...], tuple[Cell, Any, Any]] = {}
-        self._surveys: dict[Any, Survey] = {}
+        self._pairings: dict[tuple[Hashable, ...], tuple[Cell, Load, Repeat]] = {}
+        self._surveys: dict[Hashable, Survey] = {}
         for grid in self._grids:
             with _located(recipe):
                 self._open(grid)
@@ -116,20 +116,20 @@ class Plan:
                     "is a grid. For the steps of one protocol, use a list within the list."
                 )
 
-    def _survey(self, load: Any) -> Survey:
+    def _survey(self, load: Load) -> Survey:
         if (key := identity(load)) not in self._surveys:
             cell = next(pairing[0] for own, pairing in self._pairings.items() if own[1] == key)
             self._surveys[key] = survey_load(load, cell, self.recipe.period, self._library)
         return self._surveys[key]
 
-    def _cell(self, source: Any, model: str | None) -> Cell:
+    def _cell(self, source: Given, model: str | None) -> Cell:
         return self.cells[self._cell_indices[identity(source), model]]
 
     def loads(self) -> Iterator[tuple[Step, ...]]:
         """Each load as each of its cells would run it, with nothing drawn."""
         return (self._steps(*pairing) for pairing in self._pairings.values())
 
-    def _steps(self, cell: Cell, load: Any, repeat: Any, **more: Any) -> tuple[Step, ...]:
+    def _steps(self, cell: Cell, load: Load, repeat: Repeat, **more: Any) -> tuple[Step, ...]:
         period, library = self.recipe.period, self._library
         return resolve_load(
             load, cell, period=period, repeat=repeat, on_grid=True, library=library, **more
@@ -235,9 +235,9 @@ def _check_parameters(cell: Any, grid: Grid) -> None:
         raise InputError(message)
 
 
-def _open_cell(source: Any, model: str | None, folder: Path | None) -> Cell:
+def _open_cell(source: Given, model: str | None, folder: Path | None) -> Cell:
     """A cell as `load_cell` takes it; or a table: of a pack, or of `cell` and its options."""
-    options: dict[str, Any] = {}
+    options: dict[str, Given] = {}
     if isinstance(source, dict):
         if "members" in source:
             from battery_sim.models.packs.pack import Pack
@@ -255,14 +255,14 @@ def _open_cell(source: Any, model: str | None, folder: Path | None) -> Cell:
     return load_cell(source, model, **options)
 
 
-def _ambient(values: Mapping[str, Any]) -> Any:
+def _ambient(values: Mapping[str, Given]) -> float | tuple[np.ndarray, np.ndarray]:
     start, change = values["ambient"], values["ambient_change"]
     if not change:
         return start
     return np.array([0.0, values["ramp_duration"]]), np.array([start, start + change])
 
 
-def _variation(spread: Mapping[str, Any], ageing: Mapping[str, float], seed: int) -> Variation:
+def _variation(spread: Mapping[str, Given], ageing: Mapping[str, float], seed: int) -> Variation:
     """Circuits age by `health`, physics cells by lost lithium and material."""
     if not spread and not ageing:
         return NOMINAL

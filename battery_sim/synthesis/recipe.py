@@ -5,20 +5,20 @@ import os
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, TypeAlias
 
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationError
 
 from battery_sim.core import catalog
 from battery_sim.core.errors import InputError, check_choice, check_soc, check_temperature, unknown
-from battery_sim.core.files import check_version, read_toml
+from battery_sim.core.files import PathLike, check_version, read_toml
 from battery_sim.core.jobs import Variation
 from battery_sim.core.settings import Settings, explain
 from battery_sim.loads import vehicle
 from battery_sim.loads.resolve import check_repeat, load_name
 from battery_sim.models.cells import MODELS
-from battery_sim.synthesis.draws import Check, number, options, within
+from battery_sim.synthesis.draws import Check, Given, number, options, within
 from battery_sim.synthesis.sensors import SENSOR_CHECKS
 from battery_sim.synthesis.splits import Split
 
@@ -38,7 +38,7 @@ _VARIATION = {field.name: _FACTOR for field in fields(Variation) if field.type i
 }
 
 
-def _named_or_given(value: Any) -> Any:
+def _named_or_given(value: object) -> object:
     if value is None or isinstance(value, int | float | np.number):
         raise InputError(f"got {value}. Give a name or a file.")
     return value
@@ -102,32 +102,32 @@ Count = Annotated[int, Field(ge=1, le=MAX_RUNS, strict=True)]
 class Group(Settings):
     """The settings of some runs. None leaves one to the recipe, or to its default."""
 
-    cell: Any = None
-    model: Any = None
-    load: Any = None
-    repeat: Any = None
-    ambient: Any = None
-    ambient_change: Any = None
-    ramp_duration: Any = None
-    soc: Any = None
-    duration: Any = None
-    sleep_after: Any = None
-    discharge_scale: Any = None
-    charge_scale: Any = None
-    at_limit: Any = None
-    empty_c_rate: Any = None
-    vehicle: Any = None
-    variation: Any = None
-    ageing: Any = None
-    life: Any = None
-    parameters: Any = None
-    sensors: Any = None
+    cell: Given = None
+    model: Given = None
+    load: Given = None
+    repeat: Given = None
+    ambient: Given = None
+    ambient_change: Given = None
+    ramp_duration: Given = None
+    soc: Given = None
+    duration: Given = None
+    sleep_after: Given = None
+    discharge_scale: Given = None
+    charge_scale: Given = None
+    at_limit: Given = None
+    empty_c_rate: Given = None
+    vehicle: Given = None
+    variation: Given = None
+    ageing: Given = None
+    life: Given = None
+    parameters: Given = None
+    sensors: Given = None
     isothermal: bool | None = None
     same_loads: bool | None = None
     copies: Count | None = None
-    split: Any = None
+    split: Given = None
 
-    def axes(self) -> dict[str, tuple[Any, ...]]:
+    def axes(self) -> dict[str, tuple[Given, ...]]:
         """The options of every setting that is given, by its dotted name."""
         given = {key: (getattr(self, key), check) for key, check in CHECKS.items()}
         for table, checks in TABLE_CHECKS.items():
@@ -177,10 +177,10 @@ class Recipe(Group):
     groups: Annotated[tuple[Group, ...], Field(max_length=MAX_GROUPS)] = ()
     _file: Path | None = PrivateAttr(None)
 
-    def __init__(self, /, **content: Any) -> None:
+    def __init__(self, /, **content: Given) -> None:
         self._fill(content, "Recipe")
 
-    def _fill(self, content: Mapping[str, Any], source: object) -> None:
+    def _fill(self, content: Mapping[str, Given], source: object) -> None:
         for key in _OTHER_NAMES.keys() & content.keys():
             raise InputError(f"{source}: unknown key {key!r}. Did you mean {_OTHER_NAMES[key]!r}?")
         try:
@@ -206,7 +206,7 @@ class Recipe(Group):
         """Where the files that the recipe names are looked for first."""
         return self._file.parent if self._file else None
 
-    def replace(self, **changes: Any) -> "Recipe":
+    def replace(self, **changes: Given) -> "Recipe":
         """A copy with other settings, which also replace those of every group."""
         groups = [{k: v for k, v in _given(g).items() if k not in changes} for g in self.groups]
         return _made(_given(self) | {"groups": groups} | changes, self._file)
@@ -216,7 +216,10 @@ class Recipe(Group):
         return json.dumps(_given(self), default=_as_plain)
 
 
-def load_recipe(source: Any) -> Recipe:
+RecipeLike: TypeAlias = Recipe | PathLike | Mapping[str, Given]
+
+
+def load_recipe(source: RecipeLike) -> Recipe:
     """A recipe from its catalog name, its file or a dict of its keys."""
     if isinstance(source, Recipe):
         return source
@@ -232,18 +235,18 @@ def load_recipe(source: Any) -> Recipe:
     return _made(content, file)
 
 
-def _made(content: Mapping[str, Any], file: Path | None) -> Recipe:
+def _made(content: Mapping[str, Given], file: Path | None) -> Recipe:
     recipe = Recipe.__new__(Recipe)
     recipe._fill(content, file or "Recipe")
     recipe._file = file
     return recipe
 
 
-def _given(group: Group) -> dict[str, Any]:
+def _given(group: Group) -> dict[str, Given]:
     return {key: value for key, value in group if key in group.model_fields_set}
 
 
-def _table(value: Any, name: str) -> Mapping[str, Any]:
+def _table(value: object, name: str) -> Mapping[str, Given]:
     if name == "vehicle" and isinstance(value, vehicle.Vehicle):
         return asdict(value)
     if value is not None and not isinstance(value, Mapping):
@@ -251,11 +254,11 @@ def _table(value: Any, name: str) -> Mapping[str, Any]:
     return value or {}
 
 
-def _plain_count(value: Any) -> Any:
+def _plain_count(value: Given) -> Given:
     return int(value) if isinstance(value, np.integer) else value
 
 
-def _as_plain(value: Any) -> Any:
+def _as_plain(value: Given) -> object:
     if isinstance(value, Group):
         return _given(value)
     if isinstance(value, vehicle.Vehicle):

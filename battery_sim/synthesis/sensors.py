@@ -1,14 +1,13 @@
 """What a battery management system would measure of the true signals."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from battery_sim.core.errors import InputError, check_choice
 from battery_sim.core.runs import MEASURED
 from battery_sim.core.sensors import FAULTS, Fault, SensorError
-from battery_sim.synthesis.draws import Check, within
+from battery_sim.synthesis.draws import Check, Given, within
 
 NO_FAULT = "none"
 _RANGES = {
@@ -39,7 +38,7 @@ def check_fault_is_named(keys: set[str]) -> None:
 
 def measure(
     signals: Mapping[str, np.ndarray],
-    sensors: Mapping[str, Any],
+    sensors: Mapping[str, Given],
     capacity_ah: float,
     rng: np.random.Generator,
     period: float = 1.0,

@@ -147,7 +147,7 @@ def _trial(
     return summary(entries)[COLUMNS].iloc[0].to_dict()
 
 
-def _checked(vary: Any) -> dict[str, list]:
+def _checked(vary: object) -> dict[str, list]:
     if not isinstance(vary, Mapping):
         raise InputError('vary should map settings to their values, such as {"size": [8, 16]}.')
     for key, values in vary.items():
@@ -212,7 +212,7 @@ def _changed(recipe: Recipe, point: Point) -> Recipe:
     return recipe.override(changes)
 
 
-def _toml_lines(settings: Mapping[str, Any], prefix: str = "") -> Iterable[str]:
+def _toml_lines(settings: Mapping[str, object], prefix: str = "") -> Iterable[str]:
     for key, value in settings.items():
         if isinstance(value, Mapping):
             yield from _toml_lines(value, f"{prefix}{key}.")

@@ -16,7 +16,7 @@ import battery_sim as bs
 from battery_sim.core.datasets import open_data, save_data
 from battery_sim.evaluation.differences import interval
 from battery_sim.evaluation.provenance import data_hash
-from battery_sim.reports.paper import Table, latex, markdown
+from battery_sim.reports.paper import PaperTable, latex, markdown
 
 
 class Line:
@@ -98,7 +98,7 @@ def test_the_interval_holds_the_true_difference_whether_runs_or_seeds_vary(by_ru
 
 
 def test_tables_keep_any_name_as_text():
-    table = Table(
+    table = PaperTable(
         "50 % of it", ["Estimator", "25 °C"], [["[a]_b|c\\input{x}\n$&<i>", "1.00 ± 0.10"]]
     )
     assert markdown(table).splitlines()[-1] == r"| \[a\]\_b\|c\\input{x} \$\&\<i\> | 1.00 ± 0.10 |"

@@ -40,7 +40,7 @@ def frame_table(
     source: str,
     container: str = "DataFrame",
     units: Mapping[str, str] | None = None,
-    **more: Any,
+    **more: object,
 ) -> Table:
     """A DataFrame's columns, and its index too if that has a name or holds times."""
     if any(frame.index.names) or frame.index.dtype.kind in "mM":

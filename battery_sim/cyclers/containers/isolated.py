@@ -90,7 +90,7 @@ def matlab_frames(path: str) -> dict[str, Any]:
     import pandas as pd
     from matio import load_from_mat  # Importing it changes options of pandas for the whole process.
 
-    def frames(node: Any, name: str) -> Iterator[tuple[str, Any]]:
+    def frames(node: object, name: str) -> Iterator[tuple[str, Any]]:
         if isinstance(node, pd.DataFrame):
             units = node.attrs.get("VariableUnits") or node.attrs.get("varUnits") or []
             node.attrs = (
@@ -113,7 +113,7 @@ def matlab_frames(path: str) -> dict[str, Any]:
     return dict(pair for name, node in variables.items() for pair in frames(node, name))
 
 
-def run(decoder: Callable[..., Any], size: int, *arguments: Any) -> Any:
+def run(decoder: Callable[..., Any], size: int, *arguments: object) -> Any:
     """`decoder(*arguments)` for a file of `size` unpacked bytes. Raises ValueError if it fails."""
     seconds, memory = SPARE_SECONDS + size // 2**20, 2**30 + 40 * size
     environment = {

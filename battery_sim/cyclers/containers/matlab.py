@@ -15,7 +15,7 @@ import numpy as np
 from battery_sim.core.errors import InputError
 from battery_sim.cyclers import limits, values
 from battery_sim.cyclers.containers import frames, isolated
-from battery_sim.cyclers.containers.matlab_variables import Texts, variables
+from battery_sim.cyclers.containers.matlab_variables import Node, Texts, variables
 from battery_sim.cyclers.formats import essential_role
 from battery_sim.cyclers.headings import parse_heading
 from battery_sim.cyclers.table import Table, from_columns, numbered
@@ -39,7 +39,7 @@ def matlab_tables(path: Path, source: str, hdf5: bool) -> list[Table]:
     return tables
 
 
-def _vectors(fields: dict[str, Any]) -> dict[str, Any]:
+def _vectors(fields: dict[str, Node]) -> dict[str, Node]:
     """The columns of a struct: its vectors of the length that the current or voltage has."""
     vectors = {
         name: field
@@ -56,7 +56,7 @@ def _vectors(fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _laps_joined(items: list[Any]) -> dict[str, Any] | None:
+def _laps_joined(items: list[Node]) -> dict[str, Node] | None:
     """A struct array as one struct, if a time field runs on from each element to the next."""
     if not items or not all(
         isinstance(item, dict) and item.keys() == items[0].keys() for item in items
@@ -76,7 +76,7 @@ def _laps_joined(items: list[Any]) -> dict[str, Any] | None:
     )
 
 
-def _tables(node: Any, name: str, source: str, container: str) -> Iterator[Table]:
+def _tables(node: Node, name: str, source: str, container: str) -> Iterator[Table]:
     if isinstance(node, list) and (joined := _laps_joined(node)):
         for table in _tables(joined, name, source, container):
             table.repairs.append(f"joined the {len(node):,} elements of {name}, whose time runs on")
@@ -97,7 +97,7 @@ def _tables(node: Any, name: str, source: str, container: str) -> Iterator[Table
         )
 
 
-def _table(vectors: list[Any], source: str, container: str, headings: Any, **more: Any) -> Table:
+def _table(vectors: list[Node], source: str, container: str, headings: Any, **more: Any) -> Table:
     def column(index: int, count: int) -> Column:
         vector = vectors[index]
         if isinstance(vector, Texts):

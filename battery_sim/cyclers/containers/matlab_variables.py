@@ -13,12 +13,15 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from battery_sim.core.errors import InputError
 from battery_sim.cyclers import limits
+
+Node: TypeAlias = Any
+"""A variable: an array, text, a struct as a dict, a cell array as a list, or None."""
 
 _TYPES = {
     1: "i1",
@@ -66,7 +69,7 @@ class _Reader:
 
 
 class _Version5(_Reader):
-    def variables(self, content: memoryview) -> dict[str, Any]:
+    def variables(self, content: memoryview) -> dict[str, Node]:
         found = {}
         for kind, body in self.elements(content):
             if kind == _COMPRESSED:
@@ -98,7 +101,7 @@ class _Version5(_Reader):
     def array(self, element: tuple[int, memoryview]) -> np.ndarray:
         return np.frombuffer(element[1], self.order + _TYPES[element[0]])
 
-    def matrix(self, body: memoryview, depth: int, counted: bool = True) -> tuple[str, Any]:
+    def matrix(self, body: memoryview, depth: int, counted: bool = True) -> tuple[str, Node]:
         if counted:
             self.spend(0, depth)
         parts = self.elements(body)
@@ -122,7 +125,7 @@ class _Version5(_Reader):
             )
         return name, data.reshape(shape, order="F").squeeze()
 
-    def struct(self, parts: Iterator[tuple[int, memoryview]], size: int, depth: int) -> Any:
+    def struct(self, parts: Iterator[tuple[int, memoryview]], size: int, depth: int) -> Node:
         width, packed = int(self.array(next(parts))[0]), bytes(next(parts)[1])
         names = [
             packed[at : at + width].split(b"\0")[0].decode("latin-1")
@@ -134,8 +137,8 @@ class _Version5(_Reader):
         ]
         return items[0] if len(items) == 1 else items
 
-    def cell(self, body: memoryview, size: int, depth: int) -> Any:
-        def items(counted: bool) -> Iterator[Any]:
+    def cell(self, body: memoryview, size: int, depth: int) -> Node:
+        def items(counted: bool) -> Iterator[Node]:
             for _, item in islice(self.elements(body), 3, 3 + size):
                 yield self.matrix(item, depth + 1, counted)[1]
 
@@ -148,7 +151,7 @@ class _Version5(_Reader):
 
 
 class _Version73(_Reader):
-    def node(self, node: Any, depth: int) -> Any:
+    def node(self, node: Any, depth: int) -> Node:
         import h5py
 
         if isinstance(node, h5py.Group):
@@ -220,14 +223,14 @@ def _is_char(node: Any) -> bool:
     return node.attrs.get("MATLAB_class") in (b"char", "char")
 
 
-def _characters(codes: np.ndarray) -> Any:
+def _characters(codes: np.ndarray) -> Node:
     def row(index: int) -> str:
         return codes[index].astype("<u2").tobytes().decode("utf-16-le", "replace")
 
     return row(0) if len(codes) == 1 else Texts(len(codes), lambda: map(row, range(len(codes))))
 
 
-def variables(path: Path, source: str, hdf5: bool) -> tuple[Any, int]:
+def variables(path: Path, source: str, hdf5: bool) -> tuple[Node, int]:
     """The variables; and the file's unpacked size if it also holds table objects, or else zero."""
     reader: _Version5 | _Version73
     if hdf5:

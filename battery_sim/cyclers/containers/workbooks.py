@@ -48,7 +48,7 @@ def _family(table: Table) -> tuple[str, list[str]]:
     return continued[1] if continued else table.name, [heading.text for heading in table.headings]
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, datetime.date) and cell.year == 1900:  # A duration of a day or more.
         cell = datetime.datetime.fromisoformat(str(cell)) - datetime.datetime(1899, 12, 31)
     if isinstance(cell, datetime.timedelta):

@@ -13,8 +13,9 @@ import casadi
 import llvmlite.binding as llvm
 import numpy as np
 
+from battery_sim.core.equations import Equation
 from battery_sim.estimation.program import layout, size_of
-from battery_sim.estimation.translation.graph import Graph, Node, Vector
+from battery_sim.estimation.translation.graph import Node, Vector, VectorGraph
 from battery_sim.estimation.translation.reader import source_of
 from battery_sim.estimation.translation.tracing import Record, trace
 
@@ -70,7 +71,7 @@ DECLARATIONS = "declare double @tanh(double)\ndeclare double @asinh(double)\n"
 
 
 @cache
-def pullback(function: Callable[..., Any], *arguments: Any, fixed: tuple[str, ...]) -> Any:
+def pullback(function: Equation, *arguments: Any, fixed: tuple[str, ...]) -> Any:
     """A compiled function that takes a gradient from after a call of `function` to before it.
 
     Each argument is a `Fields` or the length of an array, which `function` changes in place, or
@@ -78,7 +79,7 @@ def pullback(function: Callable[..., Any], *arguments: Any, fixed: tuple[str, ..
     The result takes the address of each as it was before the call, then the address of the
     gradient by each, which it updates. Parameters and fields named in `fixed` have no gradient.
     """
-    graph, symbols, given, varied = Graph(), {}, list[Any](), []
+    graph, symbols, given, varied = VectorGraph(), {}, list[Any](), []
     names = [argument.arg for argument in source_of(function).tree.args.args]
     for name, kind in zip(names, arguments, strict=True):
         if isinstance(kind, tuple):

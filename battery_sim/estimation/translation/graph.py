@@ -22,7 +22,7 @@ class Vector:
 
 
 @dataclass(frozen=True)
-class Entry:
+class Element:
     """One number of a vector. No node takes it out until it is used alone."""
 
     vector: Vector
@@ -43,7 +43,7 @@ class Node(NamedTuple):
     """Of an If."""
 
 
-class Graph:
+class VectorGraph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.constants: dict[str, np.ndarray] = {}
@@ -95,7 +95,7 @@ class Graph:
 
     def entries(self, vector: Vector) -> np.ndarray:
         vector = self.vector(vector)
-        return np.array([Entry(vector, index) for index in range(vector.size)], object)
+        return np.array([Element(vector, index) for index in range(vector.size)], object)
 
 
 def needed(nodes: Sequence[Node], results: Iterable[str]) -> tuple[list[Node], set[str]]:

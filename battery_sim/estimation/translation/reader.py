@@ -12,11 +12,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from battery_sim.core import equations
+from battery_sim.core.equations import Equation
+
+Value: TypeAlias = Any
+"""What an expression stands for: a constant, an array or a tuple, or the back end's symbol."""
 
 OPERATORS = {
     ast.Add: "add",
@@ -39,7 +43,7 @@ OPERATORS = {
     ast.Or: "or_",
 }
 """By their names in `operator`."""
-FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
+FUNCTIONS: dict[Equation, Callable[..., Any]] = {
     min: np.minimum,
     max: np.maximum,
     abs: abs,
@@ -60,16 +64,16 @@ FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
 _BY_NAME = vars(operator) | {function.__name__: form for function, form in FUNCTIONS.items()}
 
 
-class Source(NamedTuple):
+class ParsedFunction(NamedTuple):
     tree: ast.FunctionDef
-    names: dict[str, Any]
+    names: dict[str, Value]
     """What its global names stand for."""
     comments: dict[int, str]
     """By line."""
 
 
 @cache
-def source_of(function: Callable[..., Any]) -> Source:
+def source_of(function: Equation) -> ParsedFunction:
     function = getattr(function, "py_func", function)
     text = textwrap.dedent(inspect.getsource(function))
     tree = ast.parse(text).body[0]
@@ -77,7 +81,9 @@ def source_of(function: Callable[..., Any]) -> Source:
     tokens = tokenize.generate_tokens(io.StringIO(text).readline)
     comments = {t.start[0]: t.string.lstrip("# ") for t in tokens if t.type == tokenize.COMMENT}
     found = inspect.getclosurevars(function)
-    return Source(tree, {**found.builtins, **function.__globals__, **found.nonlocals}, comments)
+    return ParsedFunction(
+        tree, {**found.builtins, **function.__globals__, **found.nonlocals}, comments
+    )
 
 
 def meaning(owner: Any, name: str) -> str:
@@ -101,11 +107,11 @@ def _statements(owner: Any) -> list[ast.stmt]:
     return body[0].body if isinstance(owner, type) else body
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Value) -> bool:
     return isinstance(value, int | float | np.number | np.bool_)
 
 
-def like(example: tuple[Any, ...], items: Sequence[Any]) -> tuple[Any, ...]:
+def like(example: tuple[Value, ...], items: Sequence[Value]) -> tuple[Value, ...]:
     """A tuple of the example's own kind."""
     return getattr(example, "_make", tuple)(items)
 
@@ -113,27 +119,27 @@ def like(example: tuple[Any, ...], items: Sequence[Any]) -> tuple[Any, ...]:
 class Reader(ABC):
     """One call of one equation."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Equation) -> None:
         self.source = source_of(function)
         self.parameters = [argument.arg for argument in self.source.tree.args.args]
-        self.scope: dict[str, Any] = {}
+        self.scope: dict[str, Value] = {}
 
     @abstractmethod
-    def compute(self, operation: str, *operands: Any) -> Any:
+    def compute(self, operation: str, *operands: Value) -> Value:
         """An operator, one of `FUNCTIONS` or "where", on operands that are not all known."""
 
     @abstractmethod
-    def known(self, value: Any) -> Any:
+    def known(self, value: Value) -> Value:
         """A number's value if it is known beforehand, or else None."""
 
     @abstractmethod
-    def attribute(self, owner: Any, name: str) -> Any: ...
+    def attribute(self, owner: Value, name: str) -> Value: ...
 
     @abstractmethod
-    def item(self, owner: Any, index: Any) -> Any: ...
+    def item(self, owner: Value, index: Value) -> Value: ...
 
     @abstractmethod
-    def call(self, function: Any, arguments: list[Any]) -> Any:
+    def call(self, function: Value, arguments: list[Value]) -> Value:
         """Of another equation, a NamedTuple, `scratch` or `flat`."""
 
     @abstractmethod
@@ -143,10 +149,10 @@ class Reader(ABC):
         line = ast.unparse(node).splitlines()[0]
         return NotImplementedError(f"`{line}` in {self.source.tree.name} cannot be exported.")
 
-    def lookup(self, name: str) -> Any:
+    def lookup(self, name: str) -> Value:
         return self.scope[name] if name in self.scope else self.source.names[name]
 
-    def apply(self, operation: str, *operands: Any) -> Any:
+    def apply(self, operation: str, *operands: Value) -> Value:
         if all(is_number(x) or getattr(x, "dtype", object) != np.dtype(object) for x in operands):
             return _BY_NAME[operation](*operands)
         match operation, *(x if is_number(x) else None for x in operands):
@@ -156,7 +162,7 @@ class Reader(ABC):
                 return operands[0]
         return self.compute(operation, *operands)
 
-    def value(self, node: ast.expr) -> Any:
+    def value(self, node: ast.expr) -> Value:
         match node:
             case ast.Constant(constant):
                 return constant
@@ -201,7 +207,7 @@ class Reader(ABC):
                 return self.call(function, arguments)
         raise self.unreadable(node)
 
-    def _logic(self, op: ast.boolop, items: list[ast.expr]) -> Any:
+    def _logic(self, op: ast.boolop, items: list[ast.expr]) -> Value:
         decisive, open_ = isinstance(op, ast.Or), []
         for value in map(self.value, items):
             if (decided := self.known(value)) is None:
@@ -224,7 +230,7 @@ class Reader(ABC):
                 case _:
                     self.statement(node)
 
-    def _decided(self, test: ast.expr) -> Any:
+    def _decided(self, test: ast.expr) -> Value:
         """A test that calls an equation is left to `statement`, so that the call is made once."""
         calls = (self.value(n.func) for n in ast.walk(test) if isinstance(n, ast.Call))
         return self.known(self.value(test)) if all(f in FUNCTIONS for f in calls) else None

@@ -2,15 +2,15 @@
 
 import ast
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from battery_sim.core.equations import add_product, flat, rounded, scratch
+from battery_sim.core.equations import Equation, add_product, flat, rounded, scratch
 from battery_sim.estimation.program import Field, Fields, layout
-from battery_sim.estimation.translation.graph import Branch, Entry, Graph, Vector
-from battery_sim.estimation.translation.reader import OPERATORS, Reader, is_number, like
+from battery_sim.estimation.translation.graph import Branch, Element, Vector, VectorGraph
+from battery_sim.estimation.translation.reader import OPERATORS, Reader, Value, is_number, like
 
 NODES = {
     "add": "Add",
@@ -74,7 +74,7 @@ class Record(NamedTuple):
     fields: Mapping[str, Field]
 
 
-def trace(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
+def trace(graph: VectorGraph, function: Equation, *arguments: Value) -> Value:
     """Arrays of symbols, and records over them, are changed in place as the function would."""
     held = (x.memory if isinstance(x, Record) else x for x in arguments)
     arrays = [x for x in held if isinstance(x, np.ndarray) and x.dtype == object]
@@ -82,20 +82,20 @@ def trace(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class _Tracer(Reader):
-    def __init__(self, function: Callable[..., Any], graph: Graph, arrays: list[np.ndarray]):
+    def __init__(self, function: Equation, graph: VectorGraph, arrays: list[np.ndarray]):
         super().__init__(function)
         self.graph, self.arrays = graph, list(arrays)
-        self.returned: Any = None
+        self.returned: Value = None
 
-    def result(self, arguments: Sequence[Any]) -> Any:
+    def result(self, arguments: Sequence[Value]) -> Value:
         self.scope = dict(zip(self.parameters, arguments, strict=True))
         self.run(self.source.tree.body)
         return self.returned
 
-    def known(self, value: Any) -> Any:
+    def known(self, value: Value) -> Value:
         return value if is_number(value) else None
 
-    def compute(self, operation: str, *operands: Any) -> Any:
+    def compute(self, operation: str, *operands: Value) -> Value:
         graph = self.graph
         if operation in ("float", rounded.__name__):
             return operands[0]
@@ -113,7 +113,7 @@ class _Tracer(Reader):
             operation, operands = "mul", (operands[0], operands[0])
         return graph.add(NODES[operation], *map(graph.vector, operands))
 
-    def attribute(self, owner: Any, name: str) -> Any:
+    def attribute(self, owner: Value, name: str) -> Value:
         if isinstance(owner, Record):
             _, kind, shape, start, size = owner.fields[name]
             part = owner.memory[start : start + size]
@@ -122,10 +122,10 @@ class _Tracer(Reader):
             return part.reshape(shape) if shape else part[0]
         return getattr(owner, name)
 
-    def _place(self, owner: np.ndarray, index: Any) -> Vector | None:
+    def _place(self, owner: np.ndarray, index: Value) -> Vector | None:
         """Where the flattened array holds an entry, if that is not known beforehand."""
         indices = index if isinstance(index, tuple) else (index,)
-        if not any(isinstance(each, Vector | Entry) for each in indices):
+        if not any(isinstance(each, Vector | Element) for each in indices):
             return None
         fixed, moving = 0, 0
         for axis, each in zip(range(owner.ndim), indices, strict=True):
@@ -136,7 +136,7 @@ class _Tracer(Reader):
                 moving = self.apply("add", moving, offset)
         return self.graph.vector(self.apply("add", moving, fixed))
 
-    def item(self, owner: Any, index: Any) -> Any:
+    def item(self, owner: Value, index: Value) -> Value:
         if isinstance(owner, tuple) and not (is_number(index) or isinstance(index, slice)):
             owner = np.array(owner, float if all(map(is_number, owner)) else object)
         if isinstance(owner, tuple | np.void) or (place := self._place(owner, index)) is None:
@@ -144,7 +144,7 @@ class _Tracer(Reader):
         table, place = self.graph.vector(owner), self.graph.add("ToIndex", place)
         return self.graph.add("Gather", table, place, size=place.size)
 
-    def call(self, function: Any, arguments: list[Any]) -> Any:
+    def call(self, function: Value, arguments: list[Value]) -> Value:
         if function is scratch:
             self.arrays.append(np.full(arguments[0], 0.0, object))
             return self.arrays[-1]
@@ -186,14 +186,14 @@ class _Tracer(Reader):
             case _:
                 raise self.unreadable(node)
 
-    def _turns(self, node: ast.expr) -> Sequence[Any]:
+    def _turns(self, node: ast.expr) -> Sequence[Value]:
         match node:
             case ast.Call(ast.Name("range" | "each" as name), arguments):
                 turns = range(*map(self.value, arguments))
                 return [np.array(turns)] if name == "each" and len(turns) > 1 else turns
         return self.value(node)
 
-    def _assign(self, target: ast.expr, value: Any) -> None:
+    def _assign(self, target: ast.expr, value: Value) -> None:
         match target:
             case ast.Name(name):
                 self.scope[name] = value
@@ -224,9 +224,9 @@ class _Tracer(Reader):
             for array, values in zip(arrays, before, strict=True):
                 array[:] = values
         (*_, yes_scope, yes_arrays), (*_, no_scope, no_arrays) = ends
-        unlike: list[tuple[Any, Any]] = []
+        unlike: list[tuple[Value, Value]] = []
 
-        def merged(yes: Any, no: Any, chosen: np.ndarray | None) -> Any:
+        def merged(yes: Value, no: Value, chosen: np.ndarray | None) -> Value:
             """Called first to list what differs, and then to put the choices in its place."""
             if yes is no or isinstance(yes, np.ndarray | Record):
                 return yes

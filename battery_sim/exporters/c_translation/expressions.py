@@ -5,11 +5,15 @@ import textwrap
 import unicodedata
 from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from battery_sim.core.errors import InputError
+from battery_sim.estimation.translation.reader import Value
+
+Kind: TypeAlias = Any
+"""The type of a value: float, int, bool or a NamedTuple."""
 
 CHOICE, LOGIC, TEST, SHIFT, SUM, PRODUCT, UNARY, ATOM = range(8)
 """How tightly an expression binds."""
@@ -40,10 +44,9 @@ _DEPTHS = {"(": 1, "[": 1, ")": -1, "]": -1}
 @dataclass(frozen=True)
 class Code:
     text: str
-    kind: Any
-    """float, int, bool or a NamedTuple."""
+    kind: Kind
     binding: int = ATOM
-    known: Any = None
+    known: Value = None
     """Its value, if it is made of constants."""
 
     def inside(self, binding: int) -> str:
@@ -57,7 +60,7 @@ def literal(value: float) -> str:
     return f"{number!s}f"
 
 
-def code(value: Any, kind: Any = None) -> Code:
+def code(value: Value, kind: Kind = None) -> Code:
     """A number or an expression, as a float if `kind` is that."""
     if not isinstance(value, Code):
         is_float = kind is float or isinstance(value, float | np.floating)
@@ -70,12 +73,12 @@ def code(value: Any, kind: Any = None) -> Code:
     return value
 
 
-def test(value: Any) -> Code:
+def test(value: Value) -> Code:
     value = code(value)
     return operate("ne", value, 0) if value.kind is float else value
 
 
-def operate(operation: str, *operands: Any) -> Code:
+def operate(operation: str, *operands: Value) -> Code:
     if operation == "where":
         condition, *operands = operands  # type: ignore[assignment]
     floats = operation == "truediv" or any(code(x).kind is float for x in operands)

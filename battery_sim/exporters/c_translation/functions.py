@@ -7,17 +7,17 @@ A plain tuple is passed as its items, and returned through pointers.
 import ast
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from battery_sim.core.equations import flat, scratch
-from battery_sim.estimation.translation.reader import OPERATORS, is_number
+from battery_sim.core.equations import Equation, flat, scratch
+from battery_sim.estimation.translation.reader import OPERATORS, Value, is_number
 from battery_sim.exporters.c_translation import expressions as c
-from battery_sim.exporters.c_translation.expressions import Code, code, mentions
-from battery_sim.exporters.c_translation.unit import Array, Record, Unit
+from battery_sim.exporters.c_translation.expressions import Code, Kind, code, mentions
+from battery_sim.exporters.c_translation.unit import Array, StructPointer, Unit
 from battery_sim.exporters.c_translation.values import Values
 
 KEYWORDS = {"short", "long", "signed", "default", "double", "case", "switch", "register", "auto"}
@@ -25,17 +25,17 @@ FEW_FLOATS = 6
 """A function with more than this in its arrays keeps a stack frame of its own."""
 
 
-class Function(NamedTuple):
+class CFunction(NamedTuple):
     name: str
     signature: str
     arguments: list[str]
-    result: Any
+    result: Value
     """Its kind, or the kinds that it gives through pointers, or None."""
     written: set[str]
     """The caller's parameters that it writes through."""
 
 
-def translate(unit: Unit, function: Callable[..., Any], arguments: Sequence[Any]) -> Function:
+def translate(unit: Unit, function: Equation, arguments: Sequence[Value]) -> CFunction:
     return _Writer(function, unit).define(arguments)
 
 
@@ -44,7 +44,7 @@ def _name(name: str) -> str:
 
 
 class _Writer(Values):
-    def __init__(self, function: Callable[..., Any], unit: Unit) -> None:
+    def __init__(self, function: Equation, unit: Unit) -> None:
         super().__init__(function, unit)
         tree = self.source.tree
         self.uses = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
@@ -56,15 +56,15 @@ class _Writer(Values):
         self.span, self.declared = range(tree.end_lineno or 0, 0, -1), list[str]()
         """The source lines of the innermost block, and the variables that it has declared."""
         self.written: set[str] = set()
-        self.result: Any = None
+        self.result: Value = None
         self.outputs: list[str] = []
-        self.into: Any = None
+        self.into: Value = None
         """The targets of the assignment in hand, which a call may write to directly."""
         self.temporaries = self.own_floats = self.called_floats = 0
 
-    def define(self, arguments: Sequence[Any]) -> Function:
+    def define(self, arguments: Sequence[Value]) -> CFunction:
         tree, public = self.source.tree, self.unit.public.get(self.function)
-        passed: list[tuple[Any, Any]] = []
+        passed: list[tuple[Value, Value]] = []
         for name, given in zip(self.parameters, arguments, strict=True):
             self.scope[name] = self._parameter(name, given, passed, keeps_size=bool(public))
         self.run(tree.body)
@@ -99,17 +99,17 @@ class _Writer(Values):
 
         name = self.unit.define(public or _name(tree.name.lstrip("_")), text_of)
         self.unit.local_floats[name] = self.own_floats + self.called_floats
-        return Function(name, signature(name), texts, self.result, written)
+        return CFunction(name, signature(name), texts, self.result, written)
 
-    def _parameter(self, name: str, given: Any, passed: list[Any], keeps_size: bool) -> Any:
+    def _parameter(self, name: str, given: Value, passed: list[Value], keeps_size: bool) -> Value:
         name = _name(name)
         if type(given) is tuple:
             parts = (f"{name}_{k}" for k in range(len(given)))
             return tuple(
                 map(partial(self._parameter, passed=passed, keeps_size=False), parts, given)
             )
-        if isinstance(given, Record):
-            passed.append((Record(name, f"{name}->", given.kind, name), given))
+        if isinstance(given, StructPointer):
+            passed.append((StructPointer(name, f"{name}->", given.kind, name), given))
         elif isinstance(given, Array):
             shape = given.shape
             if len(shape) == 1 and not keeps_size:
@@ -127,7 +127,7 @@ class _Writer(Values):
             return given
         return passed[-1][0]
 
-    def call(self, function: Any, arguments: list[Any]) -> Any:
+    def call(self, function: Value, arguments: list[Value]) -> Value:
         into, self.into = self.into, None
         if function is scratch:
             return Array("", (arguments[0],))
@@ -142,13 +142,13 @@ class _Writer(Values):
         self.called_floats = max(self.called_floats, self.unit.local_floats[name])
         if not isinstance(result, tuple):
             return Code(f"{name}({', '.join(texts)})", result)
-        is_pure = not any(isinstance(x, Array | Record) and x.owner for x in arguments)
+        is_pure = not any(isinstance(x, Array | StructPointer) and x.owner for x in arguments)
         targets = into if into and into[0] is function else (None, [None] * len(result))
         outputs = [self._output(*pair, is_pure) for pair in zip(targets[1], result, strict=True)]
         self._write(f"{name}({', '.join(texts + [f'&{x.text}' for x in outputs])});")
         return tuple(outputs)
 
-    def _output(self, target: ast.expr | None, kind: Any, is_pure: bool) -> Code:
+    def _output(self, target: ast.expr | None, kind: Kind, is_pure: bool) -> Code:
         if isinstance(target, ast.Name) and target.id != "_":
             if target.id not in self.scope:
                 self.scope[target.id] = self._declare(target.id, kind)
@@ -160,13 +160,13 @@ class _Writer(Values):
     def _write(self, line: str) -> None:
         self.lines.append(c.wrapped(line, self.indent))
 
-    def _temporary(self, kind: Any, value: Code | None = None, name: str = "item") -> Code:
+    def _temporary(self, kind: Kind, value: Code | None = None, name: str = "item") -> Code:
         self.temporaries += 1
         name, typed = f"{name}{self.temporaries}", self.unit.type_name(kind)
         self._write(f"const {typed} {name} = {value.text};" if value else f"{typed} {name};")
         return Code(name, kind)
 
-    def _declare(self, name: str, kind: Any, value: Code | None = None, part: str = "") -> Code:
+    def _declare(self, name: str, kind: Kind, value: Code | None = None, part: str = "") -> Code:
         """Where it is first set, unless it is used outside that block."""
         typed, own = self.unit.type_name(kind), _name(name) + part
         once = self.stores[name] == 1 and value is not None
@@ -274,12 +274,12 @@ class _Writer(Values):
             case _:
                 raise self.unreadable(node)
 
-    def _call_into(self, targets: ast.Tuple, call: ast.Call) -> Any:
+    def _call_into(self, targets: ast.Tuple, call: ast.Call) -> Value:
         function, arguments = self.value(call.func), list(map(self.value, call.args))
         self.into = function, targets.elts
         return self.call(function, arguments)
 
-    def _count(self, name: str, bounds: list[Any], body: list[ast.stmt]) -> None:
+    def _count(self, name: str, bounds: list[Value], body: list[ast.stmt]) -> None:
         start, stop, stride = [0, *bounds, 1] if len(bounds) == 1 else [*bounds, 1][:3]
         self.scope[name] = index = Code(name, int)
         going = c.operate("lt" if self.known(stride) > 0 else "gt", index, stop).text
@@ -308,7 +308,7 @@ class _Writer(Values):
             self.written.add(self.value(target.value).owner)
         return self.value(target)
 
-    def _assign(self, target: ast.expr, value: Any) -> None:
+    def _assign(self, target: ast.expr, value: Value) -> None:
         match target:
             case ast.Tuple(targets):
                 if isinstance(value, Code):
@@ -338,7 +338,7 @@ class _Writer(Values):
                 if code(value).text != place.text:
                     self._write(f"{place.text} = {code(value, place.kind).text};")
 
-    def _variable(self, name: str, value: Any, part: str = "") -> Any:
+    def _variable(self, name: str, value: Value, part: str = "") -> Value:
         if type(value) is tuple:
             if all(isinstance(x, Code) and x.text.startswith("item") for x in value):
                 return value

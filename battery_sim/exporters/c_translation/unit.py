@@ -5,13 +5,21 @@ import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import chain, count
-from typing import Any, get_type_hints
+from typing import get_type_hints
 
 import numpy as np
 
+from battery_sim.core.equations import Equation
 from battery_sim.estimation.program import Field, Fields, layout
-from battery_sim.estimation.translation.reader import is_number, meaning
-from battery_sim.exporters.c_translation.expressions import WIDTH, Code, code, comment, mentions
+from battery_sim.estimation.translation.reader import Value, is_number, meaning
+from battery_sim.exporters.c_translation.expressions import (
+    WIDTH,
+    Code,
+    Kind,
+    code,
+    comment,
+    mentions,
+)
 
 HELPERS = {
     "smaller": "static float smaller(float a, float b)\n{\n    return a < b ? a : b;\n}",
@@ -55,9 +63,9 @@ class Array:
     """Every array is flat in C."""
 
     base: str
-    shape: tuple[Any, ...]
-    kind: Any = float
-    offset: Any = 0
+    shape: tuple[Value, ...]
+    kind: Kind = float
+    offset: Value = 0
     owner: str = ""
     """The parameter through which it is reached."""
     lone: bool = False
@@ -65,7 +73,7 @@ class Array:
 
 
 @dataclass(frozen=True)
-class Record:
+class StructPointer:
     pointer: str
     path: str
     """What stands before the name of a field."""
@@ -74,7 +82,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Stack:
+class StackedTables:
     """Tables on (side, row, column, which), read through the C function of this name."""
 
     function: str
@@ -84,7 +92,7 @@ class Unit:
     def __init__(self, prefix: str, state: type, fields: Mapping[str, Field]) -> None:
         self.prefix, self.state = prefix, state
         self.layouts: dict[type, Mapping[str, Field]] = {state: fields}
-        self.public: dict[Callable[..., Any], str] = {}
+        self.public: dict[Equation, str] = {}
         self.definitions: dict[str, str] = dict(HELPERS)
         """By name, each after all that it uses."""
         self.local_floats: dict[str, int] = {}
@@ -98,7 +106,7 @@ class Unit:
     def fields(self, kind: type) -> Mapping[str, Field]:
         return self.layouts.setdefault(kind, self.layouts.get(kind) or layout(kind))
 
-    def type_name(self, kind: Any) -> str:
+    def type_name(self, kind: Kind) -> str:
         if kind in (float, int, bool):
             return "float" if kind is float else "int"
         if kind is self.state:
@@ -128,7 +136,7 @@ class Unit:
             write(kind)
         return "\n\n".join(written.values())
 
-    def constant(self, value: Any, name: str, owner: Any, field: str) -> Any:
+    def constant(self, value: Value, name: str, owner: Value, field: str) -> Value:
         """A number or a table under its own name, and with its reason. All else stays as it is."""
         is_table = isinstance(value, np.ndarray) and not value.dtype.names
         is_table |= type(value) is tuple and all(map(is_number, value))
@@ -155,7 +163,7 @@ class Unit:
             name, lambda name: f"{head}static const {kind} {name}[{size}] = {{\n{rows}\n}};"
         )
 
-    def _stack(self, tables: np.ndarray, name: str, head: str) -> Stack:
+    def _stack(self, tables: np.ndarray, name: str, head: str) -> StackedTables:
         starts: dict[bytes, int] = {}
         entries: list[float] = []
         places = []
@@ -170,7 +178,9 @@ class Unit:
         name = self._table(np.array(entries), name, head)
         self._table(np.array(places), f"{name}_LAYOUT")
         facts = {"name": name, "tables": tables.shape[3]}
-        return Stack(self.define(name.lower(), lambda own: STACK.format(function=own, **facts)))
+        return StackedTables(
+            self.define(name.lower(), lambda own: STACK.format(function=own, **facts))
+        )
 
     def text(self) -> str:
         """The public functions and all that they use: constants, then types, tables and code."""

@@ -3,45 +3,45 @@
 import inspect
 import math
 import sys
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, get_type_hints
+from typing import get_type_hints
 
 import numpy as np
 
+from battery_sim.core.equations import Equation
 from battery_sim.estimation.program import Fields
-from battery_sim.estimation.translation.reader import Reader, is_number
-from battery_sim.exporters.c_translation.expressions import ATOM, SUM, Code, code, operate
-from battery_sim.exporters.c_translation.unit import Array, Record, Stack, Unit
+from battery_sim.estimation.translation.reader import Reader, Value, is_number
+from battery_sim.exporters.c_translation.expressions import ATOM, SUM, Code, Kind, code, operate
+from battery_sim.exporters.c_translation.unit import Array, StackedTables, StructPointer, Unit
 
 
 class Values(Reader):
-    def __init__(self, function: Callable[..., Any], unit: Unit) -> None:
+    def __init__(self, function: Equation, unit: Unit) -> None:
         super().__init__(function)
         self.function, self.unit = function, unit
 
-    def known(self, value: Any) -> Any:
+    def known(self, value: Value) -> Value:
         return value if is_number(value) else getattr(value, "known", None)
 
-    def compute(self, operation: str, *operands: Any) -> Any:
+    def compute(self, operation: str, *operands: Value) -> Value:
         if operation == "where" and isinstance(operands[1], tuple):
             condition, *choices = operands
             return tuple(operate("where", condition, *pair) for pair in zip(*choices, strict=True))
         result, numbers = operate(operation, *operands), list(map(self.known, operands))
         return result if None in numbers else replace(result, known=self.apply(operation, *numbers))
 
-    def lookup(self, name: str) -> Any:
+    def lookup(self, name: str) -> Value:
         if name in self.scope:
             return self.scope[name]
         module = sys.modules.get(self.source.names.get("__name__", ""))
         return self.unit.constant(self.source.names[name], name.strip("_").upper(), module, name)
 
-    def attribute(self, owner: Any, name: str) -> Any:
+    def attribute(self, owner: Value, name: str) -> Value:
         match owner:
-            case Record(_, path, kind, parameter):
+            case StructPointer(_, path, kind, parameter):
                 _, held, shape, _, size = self.unit.fields(kind)[name]
                 if issubclass(held, Fields):
-                    return Record(f"&{path}{name}", f"{path}{name}.", held, parameter)
+                    return StructPointer(f"&{path}{name}", f"{path}{name}.", held, parameter)
                 if shape:
                     return Array(path + name, shape, owner=parameter, lone=size == 1)
                 return Code(path + name, held)
@@ -55,10 +55,10 @@ class Values(Reader):
         title = f"{type(owner).__name__}_{name}".strip("_").upper()
         return self.unit.constant(getattr(owner, name), title, type(owner), name)
 
-    def item(self, owner: Any, index: Any) -> Any:
+    def item(self, owner: Value, index: Value) -> Value:
         indices = index if isinstance(index, tuple) else (index,)
         match owner:
-            case Stack(function):
+            case StackedTables(function):
                 return Code(f"{function}({', '.join(code(x).text for x in indices)})", float)
             case Code(kind=kind) if (number := self.known(index)) is not None:
                 return self.attribute(owner, kind._fields[number])
@@ -76,7 +76,7 @@ class Values(Reader):
                 return owner[index].item()
         return owner[self.known(index)]
 
-    def _element(self, array: Array, indices: tuple[Any, ...]) -> Any:
+    def _element(self, array: Array, indices: tuple[Value, ...]) -> Value:
         offset = array.offset
         for axis, index in enumerate(indices):
             if is_number(index) and index < 0:
@@ -87,7 +87,7 @@ class Values(Reader):
             return replace(array, offset=offset, shape=array.shape[len(indices) :])
         text = array.base if array.lone else f"{array.base}[{code(offset, int).text}]"
         if issubclass(array.kind, Fields):
-            return Record(f"&{text}", f"{text}.", array.kind, array.owner)
+            return StructPointer(f"&{text}", f"{text}.", array.kind, array.owner)
         return Code(text, array.kind)
 
     def pointer(self, array: Array) -> str:
@@ -96,7 +96,7 @@ class Values(Reader):
         is_whole = is_number(array.offset) and not array.offset
         return array.base if is_whole else f"{array.base} + {code(array.offset).inside(SUM)}"
 
-    def struct(self, kind: Any, arguments: list[Any]) -> Code:
+    def struct(self, kind: Kind, arguments: list[Value]) -> Code:
         hints = get_type_hints(kind)
         pairs = zip(kind._fields, arguments, strict=True)
         parts = ", ".join(f".{name} = {code(x, hints.get(name, float)).text}" for name, x in pairs)

@@ -6,9 +6,10 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from battery_sim.core.errors import (
     KELVIN,
@@ -18,7 +19,7 @@ from battery_sim.core.errors import (
     check_temperature,
     unknown,
 )
-from battery_sim.core.files import PathLike, check_version, write_text
+from battery_sim.core.files import Content, PathLike, check_version, write_text
 from battery_sim.core.jobs import NOMINAL, Job, Trace, Variation
 from battery_sim.models.ecm.circuit import QUANTITIES, Tables
 from battery_sim.models.ecm.doubt import Doubt
@@ -26,6 +27,9 @@ from battery_sim.models.ecm.states import STATES, TABLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Numbers: TypeAlias = Any
+"""Given as a number, a list or an array, and held as an array."""
 
 FORMAT, FORMAT_VERSION = "battery-sim-circuit", 2
 NEGLIGIBLE = 1e-30
@@ -45,12 +49,12 @@ class Circuit:
     """
 
     capacity_ah: float
-    ocv: Any
-    tables: Mapping[str, Any]
-    charge_tables: Mapping[str, Any] = field(default_factory=dict)
-    soc: Any = (0.0, 1.0)
-    temperatures: Any = (25.0,)
-    ocv_soc: Any = None
+    ocv: Numbers
+    tables: Mapping[str, Numbers]
+    charge_tables: Mapping[str, Numbers] = field(default_factory=dict)
+    soc: Numbers = (0.0, 1.0)
+    temperatures: Numbers = (25.0,)
+    ocv_soc: Numbers = None
     """SOC of each row of `ocv`; evenly spaced from 0 to 1 unless given."""
     voltage_limits: tuple[float, float] = (0.0, 0.0)
     """The ends of `ocv` unless given."""
@@ -65,7 +69,7 @@ class Circuit:
     """The coldest and hottest that the numbers rest on; the ends of `temperatures` unless given."""
     measured_soc: tuple[float, float] | None = None
     """Likewise the lowest and highest SOC."""
-    measured_loads: Mapping[str, Any] | None = None
+    measured_loads: Mapping[str, Numbers] | None = None
     """Likewise the largest `sustained` and `peak` currents, in A on charge and on discharge."""
     doubt: Any = None
     """What the fit could not pin down, from which `samples` draws."""
@@ -77,7 +81,7 @@ class Circuit:
     model: ClassVar[str] = "ecm"
 
     def __post_init__(self) -> None:
-        def put(name: str, value: Any) -> None:
+        def put(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
         put("capacity_ah", check_positive(self.capacity_ah, "capacity_ah", "Ah"))
@@ -123,7 +127,7 @@ class Circuit:
             for name in ("heat_capacity", "thermal_resistance"):
                 put(name, check_positive(getattr(self, name), name))
 
-    def _table(self, given: Any, name: str, rows: np.ndarray) -> np.ndarray:
+    def _table(self, given: ArrayLike, name: str, rows: np.ndarray) -> np.ndarray:
         values, shape = _numbers(given, name), (rows.size, self.temperatures.size)
         if (values < 0).any():
             raise InputError(f"{name} holds {values.min():g}. No entry may be negative.")
@@ -228,7 +232,7 @@ class Circuit:
 
         return plot(self)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         content = {f.name: getattr(self, f.name) for f in fields(self)}
         head = {"format": FORMAT, "format_version": FORMAT_VERSION}
         head |= {key: content.pop(key) for key in ("name", "description", "notes")}
@@ -299,7 +303,7 @@ def unpacked(cell: Circuit, tables: Tables, name: str) -> Circuit:
     )
 
 
-def _loads(given: Any) -> dict[str, tuple[float, ...]]:
+def _loads(given: object) -> dict[str, tuple[float, ...]]:
     kinds = ("sustained", "peak")
     if isinstance(given, Mapping) and given.keys() == set(kinds):
         loads = _numbers([given[kind] for kind in kinds], "measured_loads")
@@ -315,7 +319,7 @@ def _plain(array: np.ndarray | Doubt) -> Any:
     return array[0, 0] if array.ndim == 2 and not np.ptp(array) else array.tolist()
 
 
-def _numbers(given: Any, name: str) -> np.ndarray:
+def _numbers(given: ArrayLike, name: str) -> np.ndarray:
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -325,7 +329,7 @@ def _numbers(given: Any, name: str) -> np.ndarray:
     return values
 
 
-def _axis(given: Any, name: str, fewest: int) -> np.ndarray:
+def _axis(given: ArrayLike, name: str, fewest: int) -> np.ndarray:
     values = np.atleast_1d(_numbers(given, name))
     if (
         values.ndim > 1

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from battery_sim.core.errors import KELVIN, InputError
+from battery_sim.core.files import Content
 from battery_sim.core.jobs import Variation
 from battery_sim.models.ecm.circuit import QUANTITIES, Tables
 
@@ -119,7 +120,7 @@ class Doubt:
         rising = np.maximum.accumulate(ocv) + np.minimum.accumulate(ocv[::-1])[::-1]
         return tables._replace(coldness=coldness, logs=logs, ocv=np.ascontiguousarray(rising / 2))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """Each point that has evidence is one row: its two indices, then its triangle."""
         upper = np.triu_indices(len(self.parts))
         rows = [

@@ -11,7 +11,7 @@ import numpy as np
 
 from battery_sim.core import catalog
 from battery_sim.core.errors import InputError, check_choice, check_positive, check_soc, unknown
-from battery_sim.core.files import PathLike, check_version, read_json, write_text
+from battery_sim.core.files import Content, PathLike, check_version, read_json, write_text
 from battery_sim.core.jobs import NOMINAL, Job, Trace, Variation
 from battery_sim.models.ecm.cell import Circuit
 from battery_sim.models.packs import current_sharing
@@ -62,7 +62,7 @@ class Pack:
 
     def __init__(
         self,
-        members: Sequence[Any],
+        members: Sequence[object],
         connection: Literal["series", "parallel"],
         *,
         name: str = "pack",
@@ -174,7 +174,7 @@ class Pack:
         each = np.split(rows.T, len(names), axis=1)
         return replace(trace, extra=dict(zip(names, each, strict=True)), end=states)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Content:
         """With every cell written out, so that the file stands alone."""
         return {
             "format": FORMAT,
@@ -213,14 +213,14 @@ class Pack:
         )
 
 
-def _check_keys(given: Mapping[str, Any], known: Sequence[str], needed: int) -> None:
+def _check_keys(given: Mapping[str, object], known: Sequence[str], needed: int) -> None:
     for key in given.keys() - set(known):
         raise unknown("key", key, known)
     for key in set(known[:needed]) - given.keys():
         raise InputError(f"{key!r} is missing. Add it.")
 
 
-def _beside(content: Any, folder: Path) -> Any:
+def _beside(content: object, folder: Path) -> Any:
     """Cell files that a pack file names are looked for beside it first."""
     if isinstance(content, list):
         return [_beside(item, folder) for item in content]
@@ -231,7 +231,7 @@ def _beside(content: Any, folder: Path) -> Any:
     return content
 
 
-def _child(given: Any) -> Pack | _Member:
+def _child(given: object) -> Pack | _Member:
     if isinstance(given, Pack):
         return given
     if not isinstance(given, Mapping):
@@ -247,7 +247,7 @@ def _child(given: Any) -> Pack | _Member:
     return _Member(_circuit(given["cell"]), str(given.get("name", "")), soc=soc, **factors)
 
 
-def _circuit(given: Any) -> Circuit:
+def _circuit(given: object) -> Circuit:
     if isinstance(given, Circuit):
         return given
     if isinstance(given, Mapping):
