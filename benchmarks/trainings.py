@@ -184,6 +184,12 @@ def spread(figures):
     return middle if np.size(figures) == 1 else f"{middle} ({low}–{high})"
 
 
+def table(labels, columns, rows):
+    """For `publish`: `rows` gives the figures under `columns` for each row's `labels`."""
+    index = pd.Index(list(rows)).set_names(labels)
+    return pd.DataFrame(list(rows.values()), index, list(columns), dtype=object)
+
+
 def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")

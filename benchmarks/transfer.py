@@ -29,8 +29,9 @@ from battery_sim.core.resampling import Resampler
 from battery_sim.core.runs import intervals, loaded_span
 from battery_sim.cyclers.collecting import collect
 from battery_sim.estimation.base import measured
-from battery_sim.estimation.networks import adam
+from battery_sim.estimation.networks.adam import with_previous
 from battery_sim.estimation.networks.features import compute
+from battery_sim.estimation.networks.lanes import Lanes
 from battery_sim.estimation.recipes import load_recipe
 from battery_sim.fitting.merging import merge_logs
 
@@ -81,10 +82,11 @@ def _given_the_truth(network, signals, socs):
         x[: soc.size, lane] = network.scale(compute(network.features, PERIOD, own))
         truth[: soc.size, lane, 0] = (soc - network.output_offset) / network.output_scale
     starts[0] = 1
-    plan = adam.Plan(network.shapes, network.architecture.window, network.architecture.kernel)
-    fed, memory = adam.with_previous(x, truth, starts[..., 0]), adam.empty_memory(plan, len(socs))
-    scaled, _ = adam.forward(plan, network.weights, memory, fed, starts)
-    answers = network.output_offset + network.output_scale * np.asarray(scaled)[..., 0]
+    design, starts = network.architecture, np.ascontiguousarray(starts[..., 0], bool)
+    lanes = Lanes(network.shapes, *starts.shape, design.window, design.kernel)
+    fed = np.ascontiguousarray(with_previous(x, truth, starts).swapaxes(1, 2), np.float32)
+    scaled = lanes.forward(lanes.arrange(network.weights), fed, starts)
+    answers = network.output_offset + network.output_scale * scaled[:, 0]
     return [answers[: soc.size, lane] for lane, soc in enumerate(socs)]
 
 

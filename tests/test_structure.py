@@ -50,7 +50,7 @@ def test_help_imports_nothing_heavy():
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "typer" in imported
     assert "benchmark" in result.stdout
-    assert not imported & {"numpy", "pandas", "xarray", "numba", "jax", "pybamm", "pydantic"}
+    assert not imported & {"numpy", "pandas", "xarray", "numba", "pybamm", "pydantic"}
 
 
 def imported_modules(node):

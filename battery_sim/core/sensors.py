@@ -1,7 +1,7 @@
 """The one model of sensor errors, for generation, training and the benchmark alike."""
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -118,7 +118,8 @@ class SensorError:
             for error in ("gain", "offset", "drift", "delay", "noise", "resolution")
         )
         if delay and time.size:
-            truth = np.apply_along_axis(lambda row: np.interp(time - delay, time, row), 0, truth)
+            late = [np.interp(time - delay, time, row) for row in np.atleast_2d(truth.T)]
+            truth = np.transpose(late).reshape(truth.shape)
         reading = truth * (1 + gain) + offset
         if drift:
             reading = (reading.T + drift * (time - time[:1]) / HOUR).T
@@ -146,7 +147,10 @@ def field_error(
     rng: np.random.Generator, capacity_ah: float, bounds: SensorError = FIELD, size: float = 1.0
 ) -> SensorError:
     """A current gain and the three offsets, each uniform within `size` times its bound."""
-    most = np.array(astuple(bounds.sized(capacity_ah))[:4])
+    own = bounds.sized(capacity_ah)
+    most = np.array(
+        [own.current_gain, own.current_offset, own.voltage_offset, own.temperature_offset]
+    )
     return SensorError(*(size * rng.uniform(-most, most)).tolist())
 
 

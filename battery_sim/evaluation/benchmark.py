@@ -28,6 +28,7 @@ IMPOSSIBLE_POINTS = 150.0
 def evaluate(
     estimators: Any,
     data: Sources,
+    *,
     cell: CellLike | None = None,
     split: str | None = None,
     scenario: str | Iterable[str] | None = None,

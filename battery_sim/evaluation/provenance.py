@@ -17,7 +17,7 @@ from battery_sim.core.datasets import get_run, run_indices
 from battery_sim.evaluation.scoring import Scoreboard
 
 LIBRARIES = (
-    *("numpy", "scipy", "pandas", "xarray", "numba", "jax", "casadi", "scikit-learn"),
+    *("numpy", "scipy", "pandas", "xarray", "numba", "casadi", "scikit-learn"),
     *("torch", "onnxruntime"),
 )
 HASHED_FACTS = ("name", "split", "ambient", "soc_reference_ah", "soh")

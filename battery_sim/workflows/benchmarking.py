@@ -48,15 +48,22 @@ def benchmark(
     An estimator that crashes, returns NaN or looks ahead gets NaN for its figures, and the reason
     in the column `problem`.
     """
-    settings = cell, split, scenario, seeds, entry_seed, fit
-    if output is None:
-        _, entries = evaluate(estimators, data, *settings, scheduler=scheduler)
-    else:
+    if output is not None:
         from battery_sim.reports.benchmark_files import FILES, write_benchmark
 
         check_folder(output, FILES)
-        board, entries = evaluate(
-            estimators, data, *settings, keep_traces=True, scheduler=scheduler
-        )
+    board, entries = evaluate(
+        estimators,
+        data,
+        cell=cell,
+        split=split,
+        scenario=scenario,
+        seeds=seeds,
+        entry_seed=entry_seed,
+        fit=fit,
+        keep_traces=output is not None,
+        scheduler=scheduler,
+    )
+    if output is not None:
         write_benchmark(board, entries, output)
     return entries if by_entry else by_run(entries)

@@ -7,9 +7,10 @@ import scipy.signal
 
 from battery_sim.core.resampling import Resampler
 from battery_sim.estimation.base import Card
-from battery_sim.estimation.networks import marquardt
+from battery_sim.estimation.networks import adam, marquardt
 from battery_sim.estimation.networks.estimator import NetworkEstimator
 from battery_sim.estimation.networks.features import Feature, compute, list_features
+from battery_sim.estimation.networks.lanes import Lanes
 from battery_sim.estimation.networks.network import Network, initial_weights, layer_shapes, unpack
 from battery_sim.estimation.networks.settings import Architecture, Filter, Inputs, NetworkRecipe
 from battery_sim.estimation.recipes import load_recipe
@@ -90,7 +91,7 @@ def test_recipes_have_the_published_number_of_parameters(name, published):
     assert sum(s.size for s in layer_shapes(recipe.features, recipe.network)) == published
 
 
-@pytest.mark.parametrize(
+each_design = pytest.mark.parametrize(
     "design",
     [
         {"hidden": [5, 4, 3], "activation": ["tanh", "leaky_relu", "relu"]},
@@ -100,20 +101,72 @@ def test_recipes_have_the_published_number_of_parameters(name, published):
     ],
     ids=lambda design: design.get("type", "dense"),
 )
+STARTS = np.array([np.isin(np.arange(30), at) for at in ([0, 12], [0, 1, 29])]).T.copy()
+PIECE = np.random.default_rng(3).normal(size=(30, 3, 2)).astype("f4")
+
+
+def lanes_of(network, steps):
+    design = network.architecture
+    lanes = Lanes(network.shapes, steps, 2, design.window, design.kernel)
+    return lanes, lanes.arrange(network.weights)
+
+
+def one_at_a_time(network):
+    """The outputs for `PIECE`, from the code that an estimator runs."""
+    runs = (np.split(PIECE[..., k], np.flatnonzero(STARTS[:, k])[1:]) for k in range(2))
+    return np.dstack([np.vstack([network.predict(run) for run in lane]) for lane in runs])
+
+
+@each_design
 def test_a_network_runs_as_it_was_trained_and_forgets_at_a_new_run(design):
-    import jax
-
-    from battery_sim.estimation.networks import adam
-
     network = random_network(**design)
-    plan = adam.Plan(network.shapes, network.architecture.window, network.architecture.kernel)
-    x = np.random.default_rng(3).normal(size=(60, 3))
-    starts = np.isin(np.arange(60), [0, 25]).astype("f4")[:, None, None]
-    output, _ = jax.jit(adam.forward, static_argnums=0)(
-        plan, network.weights, adam.empty_memory(plan, 1), x[:, None], starts
+    lanes, weights = lanes_of(network, 10)
+    pieces = zip(np.split(PIECE, 3), np.split(STARTS, 3), strict=True)
+    output = np.vstack([lanes.forward(weights, *piece) for piece in pieces])
+    assert output == pytest.approx(one_at_a_time(network), abs=2e-5)
+
+
+@each_design
+def test_the_gradient_agrees_with_finite_differences(design):
+    network = random_network(**design)
+    lanes, weights = lanes_of(network, 30)
+    slopes = np.random.default_rng(5).normal(size=(30, 1, 2)).astype("f4")
+    lanes.forward(weights, PIECE, STARTS)
+    gradient = lanes.restore(lanes.gradient(weights, slopes.copy()))
+    nudged = (network.with_weights(w) for w in network.weights + 1e-7 * np.eye(gradient.size))
+    changes = np.array([one_at_a_time(each) for each in nudged]) - one_at_a_time(network)
+    assert gradient == pytest.approx((changes * slopes).sum(axis=(1, 2, 3)) / 1e-7, abs=1e-3)
+
+
+@pytest.mark.parametrize("case", ["dropout", "fed the truth"])
+def test_the_gradient_agrees_with_the_outputs_that_only_training_has(case):
+    rng, dropout = np.random.default_rng(6), case == "dropout"
+    network = random_network(type="lstm" if dropout else "cnn-bilstm", hidden=[4, 3])
+    lanes, weights = lanes_of(network, 30)
+    kept = 2 * rng.integers(2, size=(30, 3, 2)).astype("f4")
+    piece = (PIECE, STARTS, kept) if dropout else (np.hstack([PIECE, kept[:, :1]]), STARTS)
+    nudge = lanes.arrange(rng.normal(0, 2e-4, network.weights.size))
+    change = lanes.forward(weights + nudge, *piece) - lanes.forward(weights - nudge, *piece)
+    output = lanes.forward(weights, *piece)
+    assert 2 * lanes.gradient(weights, 1 + 0 * output) @ nudge == pytest.approx(change.sum(), 0.01)
+    assert output != pytest.approx(one_at_a_time(network), abs=0.01)
+
+
+def test_the_loss_adds_the_greatest_square_to_the_mean():
+    output, weight = np.array([[[1, -3, 8]]], "f4"), np.array([[[1, 1, 0.25]]], "f4")
+    mean = np.array([2, -6, 1]) / 3
+    assert adam.loss_slopes(output, 0 * output, weight, False).ravel() == pytest.approx(mean)
+    assert adam.loss_slopes(output, 0 * output, weight, True).ravel() == pytest.approx(
+        np.add(mean, [0, -6, 0])
     )
-    expected = np.vstack([network.predict(x[:25]), network.predict(x[25:])])
-    assert np.asarray(output)[:, 0] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_steady_gradient_moves_each_free_weight_by_the_rate():
+    weights, mu, nu = np.zeros((3, 3), "f4")
+    for count in range(1, 6):
+        gradient, free = np.array([[30, -0.01, 5], [1, 1, 0]], "f4")
+        adam.update(weights, mu, nu, gradient, free, count, 0.1, 0.0)
+    assert weights == pytest.approx([-0.5, 0.5, 0], abs=1e-4)
 
 
 def test_the_jacobian_agrees_with_finite_differences():

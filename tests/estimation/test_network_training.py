@@ -1,8 +1,6 @@
 """Training, using, storing and transferring networks, on a cell with a closed form."""
 
 import json
-import subprocess
-import sys
 import tracemalloc
 from pathlib import Path
 
@@ -120,13 +118,6 @@ def test_a_saved_estimator_gives_the_same_numbers(estimator, tmp_path):
     assert loaded.card == estimator.card
 
 
-def test_estimating_does_not_import_jax(lstm, tmp_path):
-    lstm.save(tmp_path / "a.est")
-    code = "import sys, battery_sim as bs; bs.load_estimator(sys.argv[1]).step(1, 3.7, 20)"
-    command = [sys.executable, "-c", f"{code}; sys.exit('jax' in sys.modules)", tmp_path / "a.est"]
-    assert subprocess.run(command).returncode == 0
-
-
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -193,10 +184,8 @@ def test_repeats_keep_the_best_seed_on_validation(data, fnn):
 def test_an_interrupted_training_resumes_to_the_same_numbers(
     name, request, data, tmp_path, monkeypatch
 ):
-    from battery_sim.estimation.networks.adam import Adam
-
     whole = request.getfixturevalue(name)
-    optimiser = Adam if name == "lstm" else marquardt.Marquardt
+    optimiser = adam.Adam if name == "lstm" else marquardt.Marquardt
     epoch, calls = optimiser.epoch, []
 
     def interrupted(*arguments):
@@ -278,11 +267,13 @@ def test_every_published_network_has_a_hardened_recipe_with_its_inputs_and_layer
 
 
 def test_teacher_forcing_gives_each_step_the_true_soc_of_the_one_before(data, monkeypatch):
-    given = []
-    monkeypatch.setattr(adam, "_epoch", lambda _, state, fed, *__: given.extend(fed[0]) or state)
+    fed, aims, forward, slopes = [], [], adam.Lanes.forward, adam.loss_slopes
+    monkeypatch.setattr(adam.Lanes, "forward", lambda *args: fed.append(args) or forward(*args))
+    monkeypatch.setattr(adam, "loss_slopes", lambda *args: aims.append(args[1]) or slopes(*args))
     short = {"training.epochs": 1, "training.hold_out": 0, "training.teacher_forcing": True}
     bs.train("cnn-bilstm", data, settings=short)
-    previous, target, _, starts = (part[..., -1].reshape(-1, 32) for part in given)
+    x, starts = (np.vstack([args[k] for args in fed]) for k in (2, 3))
+    previous, target = x[:, -1], np.vstack(aims)[:, 0]
     assert np.array_equal(previous[1:], np.where(starts[1:], target[1:], target[:-1]))
     with pytest.raises(bs.InputError, match="Only cnn-bilstm"):
         bs.train("gru", data, settings=short)

@@ -185,7 +185,7 @@ class Forecaster(Trained):
         s = self.settings
         most = s.most_lag if model == "lstm" else s.least_lag
         return regressors.lstm(
-            len(FEATURES), s.units, most, s.epochs, s.learning_rate, self.seed or 0
+            (s.history, len(FEATURES)), s.units, most, s.epochs, s.learning_rate, self.seed or 0
         )
 
 

@@ -32,7 +32,10 @@ class Example(NamedTuple):
     weight: np.ndarray
 
     def at(self, rows: np.ndarray | slice) -> "Example":
-        return Example(*(part[rows] for part in self))
+        if isinstance(rows, slice):
+            return Example(*(part[rows] for part in self))
+        # It takes a fifth of the time that indexing does.
+        return Example(*(part.take(rows, axis=0) for part in self))
 
 
 def join(examples: list[Example]) -> Example:
@@ -47,6 +50,7 @@ class Examples:
         self.augmented = bool(augmentation.sensor_errors or augmentation.random_starts)
         self._cache: dict[tuple[int, bool], tuple[np.ndarray, np.ndarray]] = {}
         self._cached_samples = 0
+        self._bounds = SensorError(**augmentation.model_dump(include=set(vars(FIELD))))
 
     def choose(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Runs in random order, each as nearly as often as its weight asks as `count` allows."""
@@ -149,8 +153,7 @@ class Examples:
         def white(shape: tuple[int, ...]) -> np.ndarray:
             return kept * rng.standard_normal(shape)
 
-        bounds = SensorError(**limits.model_dump(include=set(vars(FIELD))))
-        error = field_error(rng, capacity, bounds)
+        error = field_error(rng, capacity, self._bounds)
         if limits.road:
             error = road_error(rng, capacity, period * signals.shape[1], field=error)
         current, voltage, temperature = signals[:3]

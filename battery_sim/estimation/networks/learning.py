@@ -14,7 +14,9 @@ from battery_sim.core.errors import InputError, warn
 from battery_sim.core.progress import progress
 from battery_sim.estimation.archive import Arrays, read_archive, write_archive
 from battery_sim.estimation.base import Card
+from battery_sim.estimation.networks.adam import Adam
 from battery_sim.estimation.networks.examples import Example, Examples
+from battery_sim.estimation.networks.marquardt import Marquardt
 from battery_sim.estimation.networks.network import Network, initial_weights, layer_shapes
 from battery_sim.estimation.networks.settings import NetworkRecipe, NetworkTraining
 from battery_sim.estimation.networks.transfer import carry_over, free_weights, voltage_line
@@ -23,6 +25,9 @@ from battery_sim.estimation.training import Task
 LEAST_STEPS = 20
 SCALING_ROWS, SCALING_PASSES = 20_000, 100
 VALIDATION_PASSES = 24
+VALIDATIONS = 10
+"""About so many of Adam's epochs are validated, unless `patience` asks for each: one costs as much
+as an epoch, and the best comes late, when the learning rate has fallen."""
 SECONDS_BETWEEN_CHECKPOINTS = 5.0
 LEAST_SCALE = {"temperature": 5.0}
 """Data from one chamber setting must not make a few kelvin look like a great change."""
@@ -99,12 +104,8 @@ def _optimiser(
     transfer: bool,
 ) -> Optimiser:
     if settings.optimiser == "adam":
-        from battery_sim.estimation.networks.adam import Adam
-
         rate = settings.learning_rate * (settings.transfer_rate if transfer else 1)
         return Adam(network, examples, settings, free, rate)
-    from battery_sim.estimation.networks.marquardt import Marquardt
-
     return Marquardt(network, examples, settings, free, rng)
 
 
@@ -121,6 +122,8 @@ def _descend(
     resumed = _resume(task.checkpoint, key)
     record, state = resumed or (first, {**optimiser.first, "best": network.weights})
     due, patience = time.monotonic() + SECONDS_BETWEEN_CHECKPOINTS, settings.patience or math.inf
+    each = settings.patience or settings.optimiser != "adam" or not checks
+    stride = 1 if each else max(settings.epochs // VALIDATIONS, 1)
 
     def keep() -> None:
         if task.checkpoint is not None and record["epoch"]:
@@ -132,7 +135,10 @@ def _descend(
                 if epoch - record["best_epoch"] > patience:
                     break
                 new = optimiser.epoch(state, np.random.default_rng([task.seed, epoch]))
-                error = _score(network.with_weights(new["weights"]), checks)
+                skipped = (settings.epochs - epoch) % stride
+                error = (
+                    math.inf if skipped else _score(network.with_weights(new["weights"]), checks)
+                )
                 if error <= record["error"]:
                     best = {"epoch": epoch, "best_epoch": epoch, "error": error}
                     record, state = best, new | {"best": new["weights"]}

@@ -82,8 +82,8 @@ def layer_shapes(inputs: Inputs, architecture: Architecture) -> tuple[Shape, ...
     )
 
 
-def unpack(shapes: tuple[Shape, ...], weights: Any) -> list[Layer]:
-    """The layers, as views of one vector of NumPy or JAX."""
+def unpack(shapes: tuple[Shape, ...], weights: np.ndarray) -> list[Layer]:
+    """The layers, as views of one vector."""
     layers, start = [], 0
     for shape in shapes:
         arrays = {}
@@ -94,10 +94,10 @@ def unpack(shapes: tuple[Shape, ...], weights: Any) -> list[Layer]:
     return layers
 
 
-def activate(name: str, x: Any, xp: Any = np) -> Any:
+def activate(name: str, x: np.ndarray) -> np.ndarray:
     if name == "tanh":
-        return xp.tanh(x)
-    return x if name == "linear" else xp.maximum(x, LEAK * x if name == "leaky_relu" else 0)
+        return np.tanh(x)
+    return x if name == "linear" else np.maximum(x, LEAK * x if name == "leaky_relu" else 0)
 
 
 def initial_weights(shapes: tuple[Shape, ...], rng: np.random.Generator) -> np.ndarray:

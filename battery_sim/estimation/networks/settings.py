@@ -67,7 +67,7 @@ class Architecture(Settings):
 class NetworkTraining(Settings):
     optimiser: Literal["adam", "levenberg-marquardt"] = "adam"
     epochs: int = Field(default=100, ge=0, le=1_000_000)
-    """Each is one Levenberg-Marquardt iteration or `updates` steps of Adam, then a validation."""
+    """Each is one Levenberg-Marquardt iteration or `updates` steps of Adam."""
     patience: int | None = Field(default=None, ge=1)
     """Stop after this many epochs without a better validation error. The best epoch is kept."""
     hold_out: float = Field(default=0.15, ge=0, le=0.5)
