@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -8,6 +9,10 @@ import pytest
 os.environ["BATTERY_SIM_DEBUG"] = "1"
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("BATTERY_SIM_CACHE", str(Path(__file__).parents[1] / ".pytest_cache/models"))
+# The test workers fill the cores, so BLAS's own threads would spin while they wait for one.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Compiling makes objects by the million, and each collection walks every imported library.
+gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,19 +3,23 @@
 import json
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
+import typer.main
 
 import battery_sim as bs
+from battery_sim.cli.main import make_app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMPILED_ONLY = {"ageing", "benchmarking", "build", "estimators", "export", "gauge"}
-COMPILED_ONLY |= {"fitting-physics", "physics"}
+BRIEF = {"epochs": 1, "updates": 20, "runs": 20, "steps": 5}
+"""The most that a page's recipes train for here."""
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda file: file.stem)
@@ -32,9 +36,13 @@ def test_an_example_runs_and_prints_its_result(script, tmp_path, monkeypatch, ca
 
 
 def code_of(page):
-    return "\n".join(
-        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    )
+    """Its blocks of Python, each on the lines that it has in the page."""
+    parts = re.split(r"(?s)(?<=```python\n)(.*?)(?=```)", page.read_text(encoding="utf-8"))
+    return "".join(part if k % 2 else "\n" * part.count("\n") for k, part in enumerate(parts))
+
+
+def brief(setting):
+    return f"{setting[1]} = {min(int(setting[2]), BRIEF[setting[1]])}"
 
 
 @pytest.fixture(scope="module")
@@ -57,18 +65,35 @@ def readers_things(tmp_path_factory):
         for name in names:
             bs.write(run[["current", "voltage", "temperature"]], folder / f"{name}.csv")
     data = bs.generate(bs.Recipe(cell=cell, load="mix", runs=10, duration=1500))
-    return folder, {"bs": bs, "cell": cell, "data": data, "run": run}
+    cell.save(folder / "cell.json")
+    (folder / "recipes").mkdir()
+    for recipe in ROOT.glob("estimators/*.toml"):
+        text = re.sub(rf"(?m)^({'|'.join(BRIEF)}) = (\d+)", brief, recipe.read_text("utf-8"))
+        (folder / "recipes" / recipe.name).write_text(text, "utf-8")
+    estimator = bs.train(folder / "recipes/fnn-butterworth.toml", data)
+    return folder, {"bs": bs, "cell": cell, "data": data, "run": run, "estimator": estimator}
 
 
 @pytest.mark.filterwarnings("ignore::battery_sim.BatteryWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p).strip()], ids=lambda p: p.stem)
 def test_the_code_of_a_page_runs(page, readers_things, tmp_path, monkeypatch):
-    if page.stem in COMPILED_ONLY:
-        compile(code_of(page), page.name, "exec")
-        pytest.skip("its code compiles, but takes minutes or a reader's own objects to run")
+    for module in re.findall(r"(?m)^import (onnxruntime|torch)", code_of(page)):
+        pytest.importorskip(module)
     folder, names = readers_things
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "here"))
-    exec(code_of(page), dict(names))
+    monkeypatch.setenv("BATTERY_SIM_PATH", str(folder / "recipes"))
+    monkeypatch.setattr(bs, "build", partial(bs.build, runs=40, steps=BRIEF["steps"]))
+    exec(compile(code_of(page), page, "exec"), dict(names))
+
+
+def test_every_command_on_a_page_is_one_that_parses():
+    commands = typer.main.get_command(make_app()).commands
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", "")
+    lines = re.findall(r"(?m)^ *battery-sim (.*)", text)
+    assert len(lines) > len(commands)
+    for line in lines:
+        name, *arguments = shlex.split(line, comments=True)
+        assert commands[name].make_context(name, arguments).params, line
 
 
 def test_the_site_builds_with_a_searchable_reference(tmp_path):
