@@ -65,11 +65,19 @@ def figure(file):
     if file.stem == "dataset":
         with open_data(file) as data:
             return (data.voltage * data.soc * data.ambient).mean()
+    if file.stem == "paused":
+        return bs.simulate(file.with_name("circuit.json"), "Rest for 1 minute", start=file).voltage[
+            -1
+        ]
+    if file.stem == "life":
+        return bs.cell_at(file, 20).soh * bs.cell_at(file, 20).soc_reference_ah
     if file.stem == "run":
         return (bs.read(file).voltage * bs.read(file).current).mean()
     thing = (bs.load_estimator if file.suffix == ".est" else bs.load_cell)(file)
     if hasattr(thing, "estimate"):
         return thing.estimate(drive).mean()
+    if getattr(thing, "doubt", None):
+        (thing,) = thing.samples(1)
     return bs.simulate(thing, "Discharge at 1C for 1 minute", soc=0.7).voltage.mean()
 
 
