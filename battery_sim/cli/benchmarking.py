@@ -151,8 +151,13 @@ def _labelled(sources: list, capacity: float | None, reading: Reading) -> list:
 
 
 def _is_data(word: str) -> bool:
-    suffixes = (".nc", ".zarr", ".csv", ".mat", ".parquet", ".txt", ".xls", ".xlsx")
-    return Path(word).suffix.lower() in suffixes or Path(word).is_dir()
+    """Any folder, and any file that is not an estimator's. Common kinds count even if missing."""
+    from battery_sim.evaluation.opening_estimators import PICKLES
+
+    path, suffix = Path(word), Path(word).suffix.lower()
+    common = (".nc", ".zarr", ".csv", ".mat", ".parquet", ".txt", ".xls", ".xlsx")
+    of_estimators = ("", ".est", ".onnx", ".toml", ".py", *PICKLES)
+    return suffix in common or path.is_dir() or (path.is_file() and suffix not in of_estimators)
 
 
 def _print_scores(table: "pd.DataFrame") -> None:

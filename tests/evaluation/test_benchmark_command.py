@@ -3,6 +3,8 @@ import json
 import pandas as pd
 import pytest
 
+import battery_sim as bs
+
 ODD_NAME = "=<script>alert(1)</script> $x^$"
 OWN = f"""
 print("loading")
@@ -32,6 +34,16 @@ def test_json_stands_alone_on_stdout_whatever_an_estimator_prints(cli, arguments
     assert {"estimator", "seed", "scenario", "run", "ambient", "rmse", "mae", "max"} < set(rows[0])
     assert {row["rmse"] for row in rows if row["estimator"] == "broken"} == {None}
     assert "own.py, line 9" in done.err
+
+
+def test_every_lab_file_is_data_whatever_its_ending(cli, ideal_run, ideal_cell, tmp_path):
+    ideal_cell.save(cell := tmp_path / "cell.json")
+    files = [tmp_path / "first.bdf", tmp_path / "second.bdf.gz"]
+    for seed, file in enumerate(files):
+        bs.write(ideal_run(seed), file)
+    flags = ("--cell", cell, "--soc", 1, "--capacity", 3, "--scenario", "full", "--json")
+    rows = json.loads(cli("benchmark", *files, "-e", "coulomb", "ocv", *flags).out)
+    assert [row["estimator"] for row in rows] == 2 * ["coulomb"] + 2 * ["ocv"]
 
 
 def test_the_printed_table_has_a_row_for_each_estimator_and_temperature(cli, arguments):
