@@ -8,7 +8,8 @@ import xarray as xr
 
 import battery_sim as bs
 from battery_sim.core.jobs import Job, Mode, Step, Variation
-from battery_sim.models.physics import building, control
+from battery_sim.models.physics import building, running
+from battery_sim.models.physics.legs import follow_legs
 from battery_sim.models.stepping.ending import FAILED
 
 
@@ -193,13 +194,45 @@ def test_a_scaled_cell_behaves_alike_at_the_same_c_rate():
         np.testing.assert_allclose(first[name], second[name], atol=1e-5)
 
 
-def test_threads_and_order_do_not_change_the_numbers():
-    cell = bs.load_cell("doyle-lco", "spme")
-    jobs = [steady(cell, rate, 600, 1.0, soc=0.8) for rate in (0.5, 1, 2, -0.2)]
+@pytest.mark.parametrize("model", ["spme", "dfn"])
+def test_threads_batches_and_order_do_not_change_the_numbers(model):
+    cell = bs.load_cell("doyle-lco", model)
+    jobs = [steady(cell, rate, 600, 1.0, soc=0.8) for rate in (0.5, 2, -0.2)]
+    for seed, mode in enumerate([Mode.CURRENT, Mode.POWER] * 2):
+        step = Step(mode, pulses(cell, 30, seed, size=8), np.ones(1), 40 + seed)
+        options = {"ambient": 15.0 * seed - 10, "at_limit": "derate", "states": seed == 2}
+        jobs.append(Job((step,), soc=0.3, variation=Variation(resistance=1 + seed), **options))
     with ThreadPoolExecutor(4) as pool:
-        together = list(pool.map(lambda job: cell.run([job])[0], jobs))
-    for one, other in zip(together, reversed(cell.run(jobs[::-1])), strict=True):
-        np.testing.assert_array_equal(one.voltage, other.voltage)
+        alone = list(pool.map(lambda job: cell.run([job])[0], jobs))
+    for one, other in zip(alone, reversed(cell.run(jobs[::-1])), strict=True):
+        np.testing.assert_equal(one.signals(), other.signals())
+        np.testing.assert_array_equal(one.end, other.end)
+
+
+@pytest.mark.parametrize(
+    ("name", "model"), [("doyle-lco", "spme"), ("okane-nmc", "spm"), ("sulzer-lead-acid", "spm")]
+)
+def test_strides_give_the_samples_of_single_steps_with_far_fewer_steps(name, model, monkeypatch):
+    cell = bs.load_cell(name, model)
+    low, high = cell.voltage_limits
+    steps = (
+        f"Discharge at 0.5C until 70% SOC; Rest for 1 hour; Discharge at 0.5P until {1.1 * low} V; "
+        f"Charge at 0.5C until {0.98 * high} V; Hold at {0.98 * high} V for 10 minutes"
+    )
+    options = {"temperature": ([0, 20_000], [20, 30]), "states": True}
+    run = bs.simulate(cell, steps, **options)
+    monkeypatch.setattr(building, "stride_soc", lambda _: 0.0)
+    single = bs.simulate(cell, steps, **options)
+    assert run.stop_reason == "end_of_load" and abs(run.time.size - single.time.size) <= 2
+    # A step that ends a sample earlier or later shifts what follows, so the worst few are left out.
+    error = abs(run - single).quantile(0.995)
+    volts = 5e-4 * cell.specimen.ratings.series
+    assert error.voltage < volts and error.open_circuit_voltage < volts
+    assert error.temperature < 0.03 and error.soc < 3e-4
+    assert error.current < 5e-3 * cell.soc_reference_ah
+    # Within a stride the voltage is a parabola, so its third difference vanishes.
+    bends = [np.abs(np.diff(x.voltage[:1500], 3)) < 1e-13 for x in (run, single)]
+    assert bends[0].mean() > 0.5 > bends[1].mean()
 
 
 def test_a_job_that_cannot_be_solved_fails_alone():
@@ -211,32 +244,36 @@ def test_a_job_that_cannot_be_solved_fails_alone():
 
 
 def test_a_sample_that_the_fast_solver_fails_on_goes_to_pybamm(monkeypatch):
-    cell, real = bs.load_cell("doyle-lco", "spm"), control.follow_compiled
+    cell, solvers = bs.load_cell("doyle-lco", "spm"), []
     (expected,) = cell.run([steady(cell, 1, 50)])
 
-    def fails_on_the_third(system, rules, plan, course, out):
-        if len(out) != 5:
-            return real(system, rules, plan, course, out)
-        return real(system, rules, plan[:2], course, out)[0], FAILED
+    def fails_on_the_third(legs):
+        (leg,) = legs
+        solvers.append(type(leg.solver).__name__)
+        if len(leg.plan) != 5:
+            return follow_legs(legs)
+        return [(follow_legs([leg._replace(plan=leg.plan[:2])])[0][0], FAILED)]
 
-    monkeypatch.setattr(control, "follow_compiled", fails_on_the_third)
+    monkeypatch.setattr(running, "follow_legs", fails_on_the_third)
     (trace,) = cell.run([steady(cell, 1, 50)])
-    assert trace.stop_reason == "end_of_load"
+    assert trace.stop_reason == "end_of_load" and solvers.count("ReferenceSolver") == 1
     np.testing.assert_allclose(trace.voltage, expected.voltage, atol=3e-4)
 
 
 def test_charge_that_does_not_balance_fails_the_run(monkeypatch):
-    cell, real = bs.load_cell("doyle-lco", "spm"), control.follow_compiled
+    cell = bs.load_cell("doyle-lco", "spm")
     assert cell.soc_reference_ah
 
-    def leaks(system, rules, *rest):
-        return real(system, rules._replace(one_c=1.01 * rules.one_c), *rest)
+    def leaks(legs):
+        return follow_legs(
+            [x._replace(rules=x.rules._replace(one_c=1.01 * x.rules.one_c)) for x in legs]
+        )
 
-    monkeypatch.setattr(control, "follow_compiled", leaks)
+    monkeypatch.setattr(running, "follow_legs", leaks)
     assert "charge does not balance" in cell.run([steady(cell, 1, 1800)])[0].stop_reason
 
 
-def test_equations_that_fit_no_tape_run_on_pybamms_solver(pybamm, monkeypatch):
+def test_equations_that_cannot_be_compiled_run_on_pybamms_solver(pybamm, monkeypatch):
     def diffusivity(sto, kelvin):
         axes = [np.array([0.0, 1.0]), np.array([250.0, 350.0])]
         return pybamm.Interpolant(axes, np.full((2, 2), 3.9e-14), [sto, kelvin])

@@ -10,10 +10,10 @@ from functools import cache
 from typing import Any
 
 import casadi
-import llvmlite.binding as llvm
 import numpy as np
 
 from battery_sim.core.equations import Equation
+from battery_sim.core.machine_code import Loaded, assemble
 from battery_sim.estimation.program import layout, size_of
 from battery_sim.estimation.translation.graph import Node, Vector, VectorGraph
 from battery_sim.estimation.translation.reader import source_of
@@ -160,14 +160,7 @@ def _compile(function: Any) -> Any:
     text = DECLARATIONS + "\n".join(
         [*used, f"define void @back({parameters}) {{", body, "ret void }"]
     )
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_default_triple().create_target_machine(
-        llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), jit=True
-    )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-    engine.finalize_object()
-    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * function.n_in())
-    compiled: Any = kind(engine.get_function_address("back"))
-    compiled.engine = engine  # which owns the machine code
+    loaded = Loaded(assemble(text), "back")
+    compiled: Any = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * function.n_in())(loaded.address)
+    compiled.loaded = loaded  # which owns the machine code
     return compiled

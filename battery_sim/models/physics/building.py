@@ -15,6 +15,7 @@ from battery_sim.core.errors import InputError, warn
 from battery_sim.core.jobs import NOMINAL, Variation
 from battery_sim.models.physics import store
 from battery_sim.models.physics.control import Setup
+from battery_sim.models.physics.legs import FastSolver
 from battery_sim.models.physics.overrides import FACTOR, LOST_LITHIUM, WEAR
 from battery_sim.models.physics.parameters import Parameters, check_cut_offs, explained, set_names
 from battery_sim.models.physics.running import (
@@ -35,12 +36,14 @@ from battery_sim.models.physics.solver.equations import (
 )
 from battery_sim.models.physics.solver.graph import UnsupportedError
 from battery_sim.models.physics.solver.lowering import lower
+from battery_sim.models.physics.solver.memory import Program, Routines
 from battery_sim.models.physics.solver.reference import (
     PYBAMM_LOCK,
     ReferenceSolver,
     make_integrator,
 )
-from battery_sim.models.physics.solver.stepping import Program, fast_solver
+from battery_sim.models.physics.solver.stepping import Machine
+from battery_sim.models.physics.strides import stride_soc
 
 MAX_IN_MEMORY, MAX_SPECIMENS = 16, 64
 
@@ -56,7 +59,7 @@ class Built:
     model: str
     layout: StateLayout
     program: Program | None
-    """None where the equations do not fit on a tape."""
+    """None where the equations cannot be compiled."""
     equations: Equations | None = None
     """Built only when PyBaMM's solver is called for."""
     specimens: dict[tuple[float, ...], "Specimen"] = field(default_factory=dict)
@@ -65,6 +68,17 @@ class Built:
     @cached_property
     def _integrator(self) -> Any:
         return make_integrator()
+
+    @cached_property
+    def _routines(self) -> tuple[Routines, Machine]:
+        assert self.program is not None
+        routines, layout = Routines(self.program), self.layout
+        ages = "lithium_plated_ah" in layout.observed
+        return routines, Machine(routines.address, layout.size + 1, layout.temperature, ages)
+
+    def fast_solver(self, inputs: np.ndarray) -> FastSolver:
+        with self.lock:
+            return FastSolver(np.zeros(self.layout.size + 1), inputs, *self._routines)
 
     def reference_solver(self, inputs: np.ndarray) -> ReferenceSolver:
         with PYBAMM_LOCK:
@@ -159,18 +173,19 @@ class Specimen:
     ) -> Bench:
         built, layout = self.built, self.built.layout
         inputs = np.array([*inputs_of(variation), *self.numbers.values()])
-        solver: Any
+        solver: FastSolver | ReferenceSolver
         if fast and built.program is not None:
-            solver = fast_solver(built.program, layout, inputs)
+            solver = built.fast_solver(inputs)
             fallback = partial(built.reference_solver, inputs)
         else:
             solver, fallback = built.reference_solver(inputs), None
         setup = Setup(
             *(float(parallel), self.ratings.series, float(capacity_ah)),
-            *(layout.temperature, layout.temperature_scale),
+            temperature_scale=layout.temperature_scale if layout.temperature >= 0 else 0.0,
             isothermal=bool(isothermal or layout.temperature < 0),
             stops_when_full=layout.starts_full,
             last_resort=fallback is None,
+            stride_soc=stride_soc(built.program.longest_table) if built.program else 0.0,
         )
         return Bench(solver, fallback, layout, self.ratings, setup)
 

@@ -16,15 +16,27 @@ from battery_sim.core.files import PathLike, check_output, check_version, read_j
 from battery_sim.core.jobs import Job, Trace
 from battery_sim.core.settings import Celsius, Settings, parse
 from battery_sim.models.physics import bpx_files
-from battery_sim.models.physics.building import Specimen, built_model, was_built
+from battery_sim.models.physics.building import Built, Specimen, built_model, was_built
 from battery_sim.models.physics.options import check_options
 from battery_sim.models.physics.overrides import Overrides
 from battery_sim.models.physics.parameters import Parameters, set_names
-from battery_sim.models.physics.running import COLD, REST_SOC, ROOM, SolveError, run_job
+from battery_sim.models.physics.running import (
+    COLD,
+    REST_SOC,
+    ROOM,
+    Bench,
+    Legs,
+    SolveError,
+    job_legs,
+    run_together,
+    unrested,
+)
 
 FORMAT, FORMAT_VERSION = "battery-sim-physics-cell", 1
 MODELS = ("spm", "spme", "dfn")
 SOLVERS = ("fast", "pybamm")
+JOBS_AT_ONCE = 32
+"""Enough to keep the solver's lanes full, and few enough for Ctrl-C to be heard."""
 
 
 class _CellFile(Settings):
@@ -142,27 +154,33 @@ class PhysicsCell:
                 f"{self.name} ignores temperature in its diffusion and conduction, so cold and "
                 "heat change it far less than a real cell. Try okane-nmc, kim-nca or doyle-lco."
             )
-        return [self._run_one(job) for job in jobs]
+        traces: dict[int, Trace] = {}
+        for first in range(0, len(jobs), JOBS_AT_ONCE):
+            by_model: dict[Built, dict[int, tuple[Bench, Legs]]] = {}
+            for k, job in enumerate(jobs[first : first + JOBS_AT_ONCE], first):
+                changes = dict(job.variation.parameters)
+                cell = self.with_parameters(changes) if changes else self
+                try:
+                    by_model.setdefault(cell.specimen.built, {})[k] = self._begin(cell, job)
+                except SolveError:
+                    traces[k] = unrested(self, job)
+            for runs in by_model.values():
+                traces |= zip(runs, run_together(list(runs.values())), strict=True)
+        return [traces[k] for k in range(len(jobs))]
 
-    def _run_one(self, job: Job) -> Trace:
-        variation = job.variation
-        cell = self.with_parameters(dict(variation.parameters)) if variation.parameters else self
-        specimen, parallel = cell.specimen, variation.capacity * self.parallel
-        try:
-            full = specimen.aged(variation)
-            soh = full.capacity_ah / specimen.new.full.capacity_ah
-            capacity, fast = parallel * full.capacity_ah, self.solver == "fast"
-            bench = specimen.bench(capacity, parallel, variation, fast, job.isothermal)
-            if cell is self and full is specimen.full:
-                bench.solver.state[:-1] = specimen.rests.state_at(job.soc)
-            else:
-                bench.solver.state[:-1] = full.state
-                bench.settle((1 - job.soc) * capacity)
-            return run_job(cell, job, bench, soh)
-        except SolveError:
-            reason = f"failed: the cell cannot be brought to rest at SOC {job.soc:g}"
-            none = np.empty(0)
-            return Trace(none, none, none, none, none, none, none, reason, self.soc_reference_ah)
+    def _begin(self, cell: "PhysicsCell", job: Job) -> tuple[Bench, Legs]:
+        """`cell` is this one with the job's own parameters."""
+        variation, specimen = job.variation, cell.specimen
+        full, parallel = specimen.aged(variation), variation.capacity * self.parallel
+        soh = full.capacity_ah / specimen.new.full.capacity_ah
+        capacity, fast = parallel * full.capacity_ah, self.solver == "fast"
+        bench = specimen.bench(capacity, parallel, variation, fast, job.isothermal)
+        if cell is self and full is specimen.full:
+            bench.solver.state[:-1] = specimen.rests.state_at(job.soc)
+        else:
+            bench.solver.state[:-1] = full.state
+            bench.settle((1 - job.soc) * capacity)
+        return bench, job_legs(cell, job, bench, soh)
 
     def to_dict(self) -> dict[str, Any]:
         if not self.parameters.is_plain:

@@ -5,23 +5,23 @@ stays in equilibrium. That works alike for blends, lead-acid and aged cells.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from battery_sim.core.errors import KELVIN
 from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Job, Trace, Variation
-from battery_sim.models.physics import control
 from battery_sim.models.physics.control import Setup
+from battery_sim.models.physics.legs import CHARGE, RESISTANCE, FastSolver, Leg, follow_legs
 from battery_sim.models.physics.solver.equations import Inputs, StateLayout
 from battery_sim.models.physics.solver.observed import PRIVATE
-from battery_sim.models.physics.solver.stepping import FastSolver
+from battery_sim.models.physics.solver.reference import ReferenceSolver
 from battery_sim.models.stepping.control import CURRENT, VOLTAGE, Rules
 from battery_sim.models.stepping.ending import FAILED, GOING
-from battery_sim.models.stepping.following import SIGNALS, follow_job, new_course
+from battery_sim.models.stepping.following import SIGNALS, job_blocks, new_course
 
 AGES = 1e6
 """In s: long enough for any cell to come to rest."""
@@ -34,6 +34,11 @@ NEARLY_FULL = 2e-3
 BALANCE = 2e-4
 """How far the electrodes may differ from the counted charge, per capacity and turnover."""
 REST_SOC = (1 + np.cos(np.linspace(np.pi, 0, 201))) / 2
+STEADY_BLOCK = 16_384
+"""Samples of a steady load in one leg. Each leg begins with short strides again."""
+
+Legs = Generator[Leg, tuple[int, int], Trace]
+"""A run, which is sent each leg's count of samples and last outcome."""
 
 
 class SolveError(Exception):
@@ -72,33 +77,37 @@ class Rests(NamedTuple):
 class Bench:
     """One cell's solver, the one to fall back on, and where the cell has got to."""
 
-    solver: Any
-    fallback: Callable[[], Any] | None
+    solver: FastSolver | ReferenceSolver
+    fallback: Callable[[], ReferenceSolver] | None
     layout: StateLayout
     ratings: Ratings
     setup: Setup
-    carried: np.ndarray = field(default_factory=lambda: np.zeros(control.CHARGE + 1))
+    carried: np.ndarray = field(default_factory=lambda: np.zeros(CHARGE + 1))
     course: np.record = field(default_factory=lambda: new_course(0.0, 1.0, 0.0))
 
-    def follow(
-        self, rules: Rules, plan: np.ndarray, course: np.record, out: np.ndarray
-    ) -> tuple[int, int]:
-        """A sample that the fast solver fails on goes to PyBaMM's. If that fails, the run ends."""
-        solver, carried, done = self.solver, self.carried, 0
-        loop = control.follow_compiled if isinstance(solver, FastSolver) else control.follow
-        while True:
-            system = solver, self.setup, carried
-            count, status = loop(system, rules, plan[done:], course, out[done:])
-            done += count
-            if status != FAILED or self.fallback is None:
-                return done, status
+    def leg(self, rules: Rules, plan: np.ndarray, course: np.record, out: np.ndarray) -> Leg:
+        return Leg(self.solver, self.setup, self.carried, rules, plan, course, out)
+
+    def follow(self, leg: Leg) -> tuple[int, int]:
+        return self.rescue(leg, *follow_legs([leg])[0])
+
+    def rescue(self, leg: Leg, done: int, status: int) -> tuple[int, int]:
+        """A sample that the fast solver failed on goes to PyBaMM's. If that fails, the run ends."""
+        while status == FAILED and self.fallback is not None:
             other, one = self.fallback(), slice(done, done + 1)
-            other.state[:], other.inputs[:] = solver.state, solver.inputs
-            system = other, self.setup._replace(last_resort=True), carried
-            count, status = control.follow(system, rules, plan[one], course, out[one])
-            solver.state[:], done = other.state, done + count
+            other.state[:], other.inputs[:] = leg.solver.state, leg.solver.inputs
+            lenient = leg._replace(solver=other, setup=leg.setup._replace(last_resort=True))
+            ((count, status),) = follow_legs(
+                [lenient._replace(plan=leg.plan[one], out=leg.out[one])]
+            )
+            leg.solver.state[:], done = other.state, done + count
             if status != GOING:
-                return done, status
+                break
+            ((count, status),) = follow_legs(
+                [leg._replace(plan=leg.plan[done:], out=leg.out[done:])]
+            )
+            done += count
+        return done, status
 
     def hold(self, mode: int, value: float, seconds: float, celsius: float = ROOM) -> np.ndarray:
         """One sample with no limits, at a fixed temperature; returns its signals."""
@@ -108,15 +117,19 @@ class Bench:
         self, sample: tuple[int, float, float, float], count: int, lowest: float
     ) -> np.ndarray:
         """Hold a mode, value, period and temperature `count` times, or to the lowest voltage."""
-        mode, _, period, _ = sample
-        rules = Rules(float(mode), lowest, math.inf, self.setup.capacity_ah)
-        bench = replace(self, setup=self.setup._replace(isothermal=True, stops_when_full=False))
-        self.carried[control.RESISTANCE] = self.ohms(period)
-        plan, out = np.full((count, 3), sample[1:], float), np.empty((count, SIGNALS))
-        written, status = bench.follow(rules, plan, self.course, out)
+        leg = self.steady_leg(sample, count, lowest)
+        written, status = self.follow(leg)
         if status == FAILED:
             raise SolveError
-        return out[:written]
+        return leg.out[:written]
+
+    def steady_leg(self, sample: tuple[int, float, float, float], count: int, lowest: float) -> Leg:
+        mode, _, period, _ = sample
+        rules = Rules(float(mode), lowest, math.inf, self.setup.capacity_ah)
+        setup = self.setup._replace(isothermal=True, stops_when_full=False, stride_soc=0.0)
+        self.carried[RESISTANCE] = self.ohms(period)
+        plan, out = np.full((count, 3), sample[1:], float), np.empty((count, SIGNALS))
+        return Leg(self.solver, setup, self.carried, rules, plan, self.course, out)
 
     def settle(self, taken_ah: float = 0.0) -> None:
         """Take out this charge, and leave the cell at rest with each material uniform."""
@@ -146,15 +159,15 @@ class Bench:
 
     def _observed(self, count: int) -> np.ndarray:
         """The loop ends by observing as much as it has room to carry, also after no samples."""
-        bench = replace(self, carried=np.zeros(control.CHARGE + count))
-        bench.follow(
+        leg = self.leg(
             Rules(0.0, 0.0, 0.0, 1.0), np.empty((0, 3)), self.course, np.empty((0, SIGNALS))
         )
-        return bench.carried[control.CHARGE :]
+        follow_legs([leg := leg._replace(carried=np.zeros(CHARGE + count))])
+        return leg.carried[CHARGE:]
 
     def charge_held_ah(self) -> float:
         """After the last sample, from the lithium in the negative electrode and its losses."""
-        return float(self.carried[control.CHARGE]) * self.setup.parallel
+        return float(self.carried[CHARGE]) * self.setup.parallel
 
 
 def inputs_of(variation: Variation) -> Inputs:
@@ -225,19 +238,54 @@ def run_job(cell: Cell, job: Job, bench: Bench, soh: float, pace: float = 1.0) -
 
     Side reactions run `pace` times as fast as they really do.
     """
-    capacity, state = bench.setup.capacity_ah, bench.solver.state
+    return run_together([(bench, job_legs(cell, job, bench, soh, pace))])[0]
+
+
+def run_together(runs: Sequence[tuple[Bench, Legs]]) -> list[Trace]:
+    """Follow a leg of each run in turn. All the benches have one built model and kind of solver."""
+    traces: dict[int, Trace] = {}
+    waiting = {k: next(legs) for k, (_, legs) in enumerate(runs)}
+    while waiting:
+        ends = follow_legs(list(waiting.values()))
+        for (k, leg), end in zip(list(waiting.items()), ends, strict=True):
+            bench, legs = runs[k]
+            try:
+                waiting[k] = legs.send(bench.rescue(leg, *end))
+            except StopIteration as finished:
+                traces[k] = finished.value
+                del waiting[k]
+    return [traces[k] for k in range(len(runs))]
+
+
+def unrested(cell: Cell, job: Job) -> Trace:
+    reason, none = f"failed: the cell cannot be brought to rest at SOC {job.soc:g}", np.empty(0)
+    return Trace(none, none, none, none, none, none, none, reason, cell.soc_reference_ah)
+
+
+def job_legs(cell: Cell, job: Job, bench: Bench, soh: float, pace: float = 1.0) -> Legs:
+    capacity, state, layout = bench.setup.capacity_ah, bench.solver.state, bench.layout
     state[:] = job.restored(state)
     celsius = float(np.interp(job.start_time, *job.ambient_trace()))
     if job.start is not None and not bench.setup.isothermal:
-        celsius = state[bench.setup.temperature] * bench.setup.temperature_scale - KELVIN
-    course = new_course(job.start_time, job.soc, bench.hold(CURRENT, 0.0, 0.0, celsius)[2])
-    bench.carried[control.RESISTANCE] = bench.ohms(0.0)
+        celsius = state[layout.temperature] * layout.temperature_scale - KELVIN
+    opening = bench.steady_leg((CURRENT, 0.0, 0.0, celsius), 1, -math.inf)
+    _, status = yield opening
+    if status == FAILED:
+        return unrested(cell, job)
+    course = new_course(job.start_time, job.soc, opening.out[0, 2])
+    bench.carried[RESISTANCE] = bench.ohms(0.0)
     held = bench.charge_held_ah()
     bench.give(
         ageing=pace, heating=0.0 if bench.setup.isothermal else 1 / job.variation.heat_capacity
     )
-    names = bench.layout.observed.tolist() if job.states else []
-    trace, rows = follow_job(cell, job, bench.follow, course, capacity, len(names))
+    names = layout.observed.tolist() if job.states else []
+    blocks = job_blocks(cell, job, course, capacity, len(names), STEADY_BLOCK)
+    try:
+        rules, plan, out = next(blocks)
+        while True:
+            rules, plan, out = blocks.send((yield bench.leg(rules, plan, course, out)))
+    except StopIteration as finished:
+        trace, rows = finished.value
     reason = trace.stop_reason
     if not reason.startswith("failed"):
         imbalance = abs(held - bench.charge_held_ah() - (job.soc - course.soc) * capacity)

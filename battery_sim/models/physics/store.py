@@ -1,6 +1,7 @@
 """Built models on disk, so that a later process need not import PyBaMM to run one.
 
-Files hold plain arrays. The store is only a short cut: one that cannot be read or written is
+Files hold plain arrays, one of which is the model's machine code for this processor.
+The store is only a short cut: one that cannot be read or written is
 passed over, and it can be deleted at any time.
 """
 
@@ -15,8 +16,10 @@ from pathlib import Path
 
 import numpy as np
 
+from battery_sim.core.code_digest import code_digest
 from battery_sim.core.errors import InputError
 from battery_sim.core.files import atomic, note_working_file
+from battery_sim.core.machine_code import processor
 
 MAX_FILES = 200
 
@@ -37,8 +40,9 @@ def place(identity: str, model: str) -> Path:
 def _builder() -> str:
     """Changes with anything that could change a built model."""
     source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
-    versions = [metadata.version(name) for name in ("pybamm", "casadi", "bpx")]
-    return " ".join([hashlib.sha256(source).hexdigest(), *versions])
+    source += code_digest(processor.__module__).encode()
+    versions = [metadata.version(name) for name in ("pybamm", "casadi", "bpx", "llvmlite")]
+    return " ".join([hashlib.sha256(source).hexdigest(), *versions, *processor()])
 
 
 def load(file: Path) -> dict[str, np.ndarray] | None:

@@ -11,16 +11,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from battery_sim.core.machine_code import built_in, exp, log
 
 WIDTH = 8
 _intrinsic: Any = intrinsic  # callers do not pass the typing context, as its stubs would have it
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
-_BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
 
 
@@ -72,55 +71,16 @@ def _define(function: Any, result: _VectorType, emit: Callable[..., Any], arity:
             lower_builtin(function, *kinds)(lower)
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-        return builder.call(function, values)
-
-    return emit
-
-
-def _polynomial(builder: Any, x: Any, function: Any, degree: int, domain: list[float]) -> Any:
-    """Horner's rule on the Chebyshev approximation of `function`."""
-    fitted = np.polynomial.Chebyshev.interpolate(function, degree, domain)
-    *lower, top = map(float, fitted.convert(kind=np.polynomial.Polynomial).coef)
-    total = _all(top)
-    for coefficient in reversed(lower):
-        total = _llvm("fmuladd")(builder, total, x, _all(coefficient))
-    return total
-
-
-def _larger(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), b, a)
-
-
 def _exp(builder: Any, x: Any) -> Any:
-    """e^x = 2^n·(1 + r·P(r)), to 1e-8, for x under 700. Adding 1.5·2^52 rounds to a whole n."""
-    x, rounder, fused = _larger(builder, x, _all(-300.0)), _all(1.5 * 2**52), _llvm("fmuladd")
-    shifted = fused(builder, x, _all(1 / math.log(2)), rounder)
-    r = fused(builder, builder.fsub(shifted, rounder), _all(-math.log(2)), x)
-    series = _polynomial(builder, r, lambda r: np.expm1(r) / r, 5, [-0.347, 0.347])
-    bits = builder.bitcast(fused(builder, r, series, _all(1.0)), _BITS)
-    power = builder.shl(builder.bitcast(shifted, _BITS), _all(52, _BITS))
-    return builder.bitcast(builder.add(bits, power), _FLOATS)
+    """To 1e-8."""
+    return exp(builder, x, degree=5)
 
 
 def _asinh(builder: Any, x: Any) -> Any:
-    """log(|x| + √(x² + 1)) = n·log 2 + 2·atanh((m − 1) / (m + 1)), with m near 1; to 1e-9."""
-    fused, one = _llvm("fmuladd"), _all(1.0)
-    y = builder.fadd(_llvm("fabs")(builder, x), _llvm("sqrt")(builder, fused(builder, x, x, one)))
-    bits, root_half = builder.bitcast(y, _BITS), int(np.float64(0.5**0.5).view(np.int64))
-    power = builder.lshr(builder.sub(bits, _all(root_half, _BITS)), _all(52, _BITS))
-    m = builder.bitcast(builder.sub(bits, builder.shl(power, _all(52, _BITS))), _FLOATS)
-    whole = builder.or_(power, builder.bitcast(_all(2.0**52), _BITS))
-    n = builder.fsub(builder.bitcast(whole, _FLOATS), _all(2.0**52))
-    s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
-    series = _polynomial(
-        builder, builder.fmul(s, s), lambda q: 2 * np.arctanh(q**0.5) / q**0.5, 3, [0, 0.0295]
-    )
-    log = fused(builder, s, series, builder.fmul(n, _all(math.log(2))))
-    return _llvm("copysign")(builder, log, x)
+    """log(|x| + √(x² + 1)), to 1e-9."""
+    root = built_in("sqrt")(builder, built_in("fmuladd")(builder, x, x, _all(1.0)))
+    size = log(builder, builder.fadd(built_in("fabs")(builder, x), root), degree=3)
+    return built_in("copysign")(builder, size, x)
 
 
 def where(mask: Any, yes: Any, no: Any) -> Any:
@@ -139,9 +99,9 @@ _define(operator.and_, _MASK, _binary("and_"), 2)
 _define(operator.or_, _MASK, _binary("or_"), 2)
 _define(operator.invert, _MASK, lambda builder, a: builder.xor(a, _all(1, a.type)), 1)
 _define(operator.neg, _VECTOR, lambda builder, a: builder.fneg(a), 1)
-_define(abs, _VECTOR, _llvm("fabs"), 1)
-_define(math.sqrt, _VECTOR, _llvm("sqrt"), 1)
-_define(math.copysign, _VECTOR, _llvm("copysign"), 2)
+_define(abs, _VECTOR, built_in("fabs"), 1)
+_define(math.sqrt, _VECTOR, built_in("sqrt"), 1)
+_define(math.copysign, _VECTOR, built_in("copysign"), 2)
 _define(math.exp, _VECTOR, _exp, 1)
 _define(math.asinh, _VECTOR, _asinh, 1)
 _define(where, _VECTOR, lambda builder, mask, yes, no: builder.select(mask, yes, no), 3)

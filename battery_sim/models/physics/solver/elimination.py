@@ -6,25 +6,25 @@ narrow band across the electrodes is left. A poor pivot can only slow Newton's m
 convergence is checked on the equations themselves.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from battery_sim.models.physics.solver.graph import Graph, Pair, UnsupportedError
-from battery_sim.models.physics.solver.tape import Op
+from battery_sim.models.physics.solver.graph import ZERO, Graph, UnsupportedError, Value
 
 
 @dataclass(frozen=True)
 class Pivot:
-    """One step of the elimination. Entries are negated and divided by the diagonal."""
+    """One step of the elimination. The entries `below` are divided by the diagonal."""
 
     index: int
-    inverse: int
-    below: dict[int, int]
-    beside: dict[int, int]
+    inverse: Value
+    below: dict[int, Value]
+    beside: dict[int, Value]
 
 
-def factorise(graph: Graph, matrix: dict[Pair, int], size: int) -> list[Pivot]:
+def factorise(graph: Graph, matrix: Mapping[tuple[int, int], Value], size: int) -> list[Pivot]:
     """Eliminate in Markowitz's order: always the pivot that touches the fewest entries."""
-    sums = {place: [(node, graph.one)] for place, node in matrix.items()}
+    left = dict(matrix)
     rows: dict[int, set[int]] = {i: set() for i in range(size)}
     columns: dict[int, set[int]] = {i: set() for i in range(size)}
     for i, j in matrix:
@@ -39,43 +39,43 @@ def factorise(graph: Graph, matrix: dict[Pair, int], size: int) -> list[Pivot]:
             raise UnsupportedError("an equation that does not hold its own unknown")
         k = min(usable, key=lambda k: ((len(rows[k]) - 1) * (len(columns[k]) - 1), depth[k]))
         row, column = sorted(rows.pop(k) - {k}), sorted(columns.pop(k) - {k})
-        inverse = graph.apply(Op.DIV, graph.one, _total(graph, sums[k, k]))
-        negated = graph.mix((inverse, -1.0))
-        upper = {j: _total(graph, sums[k, j]) for j in row}
-        below = {i: graph.dot((_total(graph, sums[i, k]), negated)) for i in column}
+        inverse = graph.invert(left[k, k])
+        below = {i: graph.multiply(left[i, k], inverse) for i in column}
         for i in column:
             rows[i].remove(k)
             rows[i].update(row)
             depth[i] = max(depth[i], depth[k] + 1)
             for j in row:
-                sums.setdefault((i, j), []).append((below[i], upper[j]))
+                taken = graph.multiply(below[i], left[k, j])
+                left[i, j] = graph.subtract(left.get((i, j), ZERO), taken)
         for j in row:
             columns[j].remove(k)
             columns[j].update(column)
-        beside = {j: graph.dot((node, negated)) for j, node in upper.items()}
-        pivots.append(Pivot(k, inverse, below, beside))
+        pivots.append(Pivot(k, inverse, below, {j: left[k, j] for j in row}))
     return pivots
 
 
 def factors(pivots: list[Pivot]) -> list[int]:
     """List the nodes that `solve` reads."""
-    return [n for p in pivots for n in (p.inverse, *p.below.values(), *p.beside.values())]
+    return [x.node for p in pivots for x in (p.inverse, *p.below.values(), *p.beside.values())]
 
 
-def solve(graph: Graph, pivots: list[Pivot], right_side: list[int]) -> list[int]:
-    """Substitute forwards and backwards; return the nodes of the solution."""
-    sums = [[(node, graph.one)] for node in right_side]
-    forward = {}
+def solve(
+    graph: Graph, pivots: list[Pivot], right_side: list[Value]
+) -> tuple[list[int], dict[int, Value]]:
+    """Substitute forwards and backwards. Returns the forward nodes, and the solution as found."""
+    forward = list(right_side)
     for pivot in pivots:
-        forward[pivot.index] = node = _total(graph, sums[pivot.index])
         for i, multiplier in pivot.below.items():
-            sums[i].append((node, multiplier))
-    solution: dict[int, int] = {}
+            forward[i] = graph.subtract(
+                forward[i], graph.multiply(multiplier, forward[pivot.index])
+            )
+    solution: dict[int, Value] = {}
+    found_at = {pivot.index: -k for k, pivot in enumerate(pivots)}
     for pivot in reversed(pivots):
-        later = ((solution[j], entry) for j, entry in pivot.beside.items())
-        solution[pivot.index] = graph.dot((forward[pivot.index], pivot.inverse), *later)
-    return [solution[i] for i in range(len(right_side))]
-
-
-def _total(graph: Graph, pairs: list[Pair]) -> int:
-    return pairs[0][0] if len(pairs) == 1 and pairs[0][1] == graph.one else graph.dot(*pairs)
+        rest = forward[pivot.index]
+        # The unknown that was found last comes last, so that the others need not wait for it.
+        for j in sorted(pivot.beside, key=found_at.__getitem__):
+            rest = graph.subtract(rest, graph.multiply(pivot.beside[j], solution[j]))
+        solution[pivot.index] = graph.multiply(rest, pivot.inverse)
+    return [forward[pivot.index].node for pivot in pivots], solution

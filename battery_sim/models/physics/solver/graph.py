@@ -1,90 +1,170 @@
-"""Arithmetic as a graph: read from CasADi, extended with a sparse LU, and laid out as a tape."""
+"""Arithmetic as a graph, which is simplified as it is built or read from CasADi.
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from itertools import groupby
-from typing import Any
+A value is a constant factor on a node. The factor is carried along and multiplied out only where
+it must be, which spares most of the products in PyBaMM's equations and shows which parts are alike.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from battery_sim.models.physics.solver.tape import Addresses, Memory, Op, Tape
-
-Pair = tuple[int, int]
+SLOT, CONSTANT, STORE, TABLE, COLUMN = "slot", "constant", "store", "table", "column"
+"""Operations that are not arithmetic. The others are named as in `routines.py`."""
 
 
 class UnsupportedError(Exception):
-    """The equations hold something that a tape cannot express."""
+    """The equations hold something that the graph cannot express."""
+
+
+class Node(NamedTuple):
+    operation: str
+    operands: tuple[int, ...] = ()
+    number: float = 0
+    """A constant's value, a slot's row in memory, or which table or column."""
+
+
+class Value(NamedTuple):
+    factor: float
+    node: int = 0
+    """Zero stands for the number one, so that a constant is its factor."""
+
+
+ZERO, ONE = Value(0.0), Value(1.0)
+
+
+def scaled(a: Value, factor: float) -> Value:
+    return Value(a.factor * factor, a.node) if a.factor and factor else ZERO
 
 
 class Graph:
     """Nodes are numbered as they are made, so every operand comes before its users."""
 
     def __init__(self) -> None:
-        self._operations: dict[int, tuple[Op, list[Pair]]] = {}
-        self._constants: dict[int, float] = {}
-        self._known: dict[object, int] = {}
-        self._values: list[float] = []
-        self.one = self.constant(1.0)
+        self.nodes: list[Node] = []
+        self.tables: list[np.ndarray] = []
+        self.rows = 0
+        """Of memory, that are claimed."""
+        self._known: dict[Node, int] = {}
+        self.node(ONE)
 
-    def slots(self, values: Iterable[float]) -> list[int]:
-        """Make nodes that no operation writes: inputs and tables."""
-        first = len(self._values)
-        self._values.extend(values)
-        return list(range(first, len(self._values)))
+    def slots(self, count: int) -> list[Value]:
+        """The next rows of memory, which the caller or a `store` sets."""
+        first = self.claim(count)
+        return [Value(1.0, self._make(SLOT, number=first + k)) for k in range(count)]
 
-    def constant(self, value: float) -> int:
-        if value not in self._known:
-            (node,) = self.slots([value])
-            self._known[value], self._constants[node] = node, value
-        return self._known[value]
+    def claim(self, rows: int) -> int:
+        """Returns the first of them."""
+        self.rows += rows
+        return self.rows - rows
 
-    def apply(self, op: Op, a: int, b: int | None = None) -> int:
-        return self._node(op, [(a, a if b is None else b)])
+    def store(self, slot: Value, value: Value) -> int:
+        return self.store_at(int(self.nodes[slot.node].number), self.node(value))
 
-    def dot(self, *pairs: Pair) -> int:
-        """Sum the products of pairs of nodes."""
-        return self._node(Op.DOT, [(b, a) if a in self._constants else (a, b) for a, b in pairs])
+    def store_at(self, row: int, node: int) -> int:
+        return self._make(STORE, node, number=row)
 
-    def mix(self, *terms: tuple[int, float]) -> int:
-        """Sum nodes with constant weights."""
-        return self.dot(*((node, self.constant(weight)) for node, weight in terms))
+    def node(self, a: Value) -> int:
+        """Multiply the factor out."""
+        if not a.node:
+            return self._make(CONSTANT, number=a.factor)
+        return a.node if a.factor == 1 else self._make("mul", a.node, self.node(Value(a.factor)))
 
-    def copy(self, node: int) -> int:
-        """Make a node that keeps its value when the section of `node` runs again."""
-        (new,) = self.slots([0.0])
-        self._operations[new] = (Op.DOT, [(node, self.one)])
-        return new
+    def _make(self, operation: str, *operands: int, number: float = 0) -> int:
+        node = Node(operation, operands, number)
+        if (known := self._known.setdefault(node, len(self.nodes))) == len(self.nodes):
+            self.nodes.append(node)
+        return known
 
-    def _node(self, op: Op, pairs: list[Pair]) -> int:
-        key = (op, *pairs)
-        if key not in self._known:
-            (node,) = self.slots([0.0])
-            self._known[key], self._operations[node] = node, (op, pairs)
-        return self._known[key]
+    def apply(self, operation: str, *operands: Value) -> Value:
+        return Value(1.0, self._make(operation, *map(self.node, operands)))
 
-    def table(self, rows: Memory) -> Callable[[int], list[int]]:
-        """Store rows that begin with a knot; return the function that looks a node up in them."""
-        first = self.slots([*rows.shape, *rows.ravel().tolist()])[0]
-        # Slots keep their order in memory, so the address is the count of slots before it.
-        address = self.constant(float(first - len(self._operations)))
+    def add(self, a: Value, b: Value) -> Value:
+        if not a.factor or not b.factor:
+            return a if a.factor else b
+        if a.node == b.node:
+            return scaled(Value(1.0, a.node), a.factor + b.factor)
+        if (not b.node, abs(b.factor) != 1, b.node) < (not a.node, abs(a.factor) != 1, a.node):
+            a, b = b, a
+        ratio = b.factor / a.factor
+        if ratio == 1 and self._are_opposites(a.node, b.node):
+            return Value(a.factor)
+        other = self.node(Value(abs(ratio), b.node))
+        return Value(a.factor, self._make("add" if ratio > 0 else "sub", a.node, other))
 
-        def look_up(x: int) -> list[int]:
-            row = self.apply(Op.SEGMENT, x, address)
-            return [self.apply(Op.FETCH, row, self.constant(c)) for c in range(rows.shape[1])]
+    def _are_opposites(self, a: int, b: int) -> bool:
+        """CasADi divides each slope of a maximum by (x ≤ y) + (y ≤ x), which is 1 but at a tie."""
+        one = self.nodes[a]
+        return one.operation == "le" and self.nodes[b] == Node("le", one.operands[::-1])
+
+    def subtract(self, a: Value, b: Value) -> Value:
+        return self.add(a, scaled(b, -1.0))
+
+    def multiply(self, a: Value, b: Value) -> Value:
+        if not a.node or not b.node:
+            return scaled(Value(a.factor, a.node or b.node), b.factor)
+        return Value(a.factor * b.factor, self._make("mul", *sorted((a.node, b.node))))
+
+    def invert(self, a: Value) -> Value:
+        """Every division is by way of this, so that those by one number share their slow part."""
+        if not a.node:
+            return Value(1 / a.factor if a.factor else math.inf)
+        operation, operands, _ = self.nodes[a.node]
+        if operation == "invert":
+            return Value(1 / a.factor, operands[0])
+        if operation == "mul" and all(Node("invert", (x,)) in self._known for x in operands):
+            inverses = (self.invert(Value(1.0, x)) for x in operands)
+            return scaled(self.multiply(*inverses), 1 / a.factor)
+        return Value(1 / a.factor, self._make("invert", a.node))
+
+    def root(self, a: Value) -> Value:
+        unit = Value(math.copysign(1, a.factor), a.node)
+        return scaled(self.apply("sqrt", unit), math.sqrt(abs(a.factor)))
+
+    def size(self, a: Value) -> Value:
+        return scaled(self.apply("fabs", Value(1.0, a.node)), abs(a.factor))
+
+    def larger(self, a: Value, b: Value) -> Value:
+        """Against a constant, NaN stays NaN."""
+        a, b = (a, b) if b.node else (b, a)
+        if not b.node:
+            return max(a, b)
+        operation = "max" if b.factor > 0 else "min"
+        chosen = self.apply(operation, Value(a.factor / b.factor, a.node), Value(1.0, b.node))
+        return scaled(chosen, b.factor)
+
+    def select(self, condition: Value, yes: Value, no: Value) -> Value:
+        return self.apply("select", Value(1.0, condition.node), yes, no) if condition.factor else no
+
+    def total(self, values: Iterable[Value]) -> Value:
+        return reduce(self.add, values, ZERO)
+
+    def table(self, rows: np.ndarray) -> Callable[[Value], list[Value]]:
+        """Keep rows that begin with a knot; return the function that finds a value's row."""
+        which = len(self.tables)
+        self.tables.append(rows)
+
+        def look_up(x: Value) -> list[Value]:
+            row = self._make(TABLE, self.node(x), number=which)
+            return [Value(1.0, self._make(COLUMN, row, number=c)) for c in range(rows.shape[1])]
 
         return look_up
 
-    def read(self, function: Any, argument: Callable[[int, int, list[list[int]]], int]) -> Any:
-        """Copy a CasADi SX function in, and return the nodes of each output's nonzeros.
+    def read(
+        self, function: Any, argument: Callable[[int, int, list[list[Value]]], Value]
+    ) -> list[list[Value]]:
+        """Copy a CasADi SX function in, and return each output's nonzeros.
 
-        `argument(input, element, outputs)` gives the node of an input's element. It may use the
-        outputs that are already known, which is how tables get between two parts of a function.
+        `argument(input, element, outputs)` gives an input's element. It may use the outputs that
+        are already known, which is how tables get between two parts of a function.
         """
         import casadi
 
         names = {getattr(casadi, name): name[3:] for name in dir(casadi) if name.startswith("OP_")}
-        outputs = [[-1] * function.nnz_out(i) for i in range(function.n_out())]
-        register: dict[int, int] = {}
+        outputs = [[ZERO] * function.nnz_out(i) for i in range(function.n_out())]
+        register: dict[int, Value] = {}
         for k in range(function.n_instructions()):
             name = names[function.instruction_id(k)]
             reads, writes = function.instruction_input(k), function.instruction_output(k)
@@ -93,120 +173,68 @@ class Graph:
             elif name == "INPUT":
                 register[writes[0]] = argument(reads[0], reads[1], outputs)
             elif name == "CONST":
-                register[writes[0]] = self.constant(function.instruction_constant(k))
+                register[writes[0]] = Value(function.instruction_constant(k))
             else:
                 register[writes[0]] = self._translate(name, *(register[r] for r in reads))
         return outputs
 
-    def _translate(self, name: str, a: int, b: int = -1) -> int:
+    def _translate(self, name: str, a: Value, b: Value = ZERO) -> Value:
         """Express a CasADi operation by ours.
 
-        Hyperbolic functions go through exp and log: several times faster than the C library's,
-        and as accurate in absolute terms.
+        Powers and hyperbolic functions go through exp and log, which have vector forms.
         """
-        one, mix, apply = self.one, self.mix, self.apply
+        add, multiply, invert, apply = self.add, self.multiply, self.invert, self.apply
         match name:
-            case "ADD" | "SUB":
-                return mix((a, 1.0), (b, 1.0 if name == "ADD" else -1.0))
+            case "ADD":
+                return add(a, b)
+            case "SUB":
+                return self.subtract(a, b)
             case "NEG" | "TWICE":
-                return mix((a, -1.0 if name == "NEG" else 2.0))
+                return scaled(a, -1.0 if name == "NEG" else 2.0)
             case "MUL" | "SQ":
-                return self.dot((a, b if name == "MUL" else a))
-            case "DIV" if self._constants.get(b):
-                return mix((a, 1 / self._constants[b]))
+                return multiply(a, b if name == "MUL" else a)
+            case "DIV":
+                return multiply(a, invert(b))
             case "INV":
-                return apply(Op.DIV, one, a)
-            case "CONSTPOW" if self._constants.get(b) == 0.5:
-                return apply(Op.SQRT, a)
-            case "CONSTPOW" if self._constants.get(b) == 1.5:
-                return self.dot((a, apply(Op.SQRT, a)))
-            case "CONSTPOW":
-                return apply(Op.POW, a, b)
+                return invert(a)
+            case "SQRT":
+                return self.root(a)
+            case "FABS":
+                return self.size(a)
+            case "FMAX":
+                return self.larger(a, b)
+            case "FMIN":
+                return scaled(self.larger(scaled(a, -1.0), scaled(b, -1.0)), -1.0)
+            case "POW" | "CONSTPOW":
+                return self._power(a, b)
             case "HYPOT":
-                return apply(Op.SQRT, self.dot((a, a), (b, b)))
+                return self.root(add(multiply(a, a), multiply(b, b)))
             case "TANH":
-                growth = apply(Op.EXP, mix((a, 2.0)))
-                return mix((one, 1.0), (apply(Op.DIV, one, mix((growth, 1.0), (one, 1.0))), -2.0))
+                return add(ONE, scaled(invert(add(apply("exp", scaled(a, 2.0)), ONE)), -2.0))
             case "SINH" | "COSH":
-                growth = apply(Op.EXP, a)
-                sign = 1.0 if name == "COSH" else -1.0
-                return mix((growth, 0.5), (apply(Op.DIV, one, growth), 0.5 * sign))
+                growth, sign = apply("exp", a), 1.0 if name == "COSH" else -1.0
+                return scaled(add(growth, scaled(invert(growth), sign)), 0.5)
             case "ASINH":
                 # The sum cancels for negative a, but is good to 1e-8 as far as a = -10,000.
-                root = apply(Op.SQRT, self.dot((a, a), (one, one)))
-                return apply(Op.LOG, mix((a, 1.0), (root, 1.0)))
+                return apply("log", add(a, self.root(add(multiply(a, a), ONE))))
+            case "SIGN":
+                return self.subtract(apply("lt", ZERO, a), apply("lt", a, ZERO))
+            case "IF_ELSE_ZERO":
+                return scaled(self.select(a, Value(1.0, b.node), ZERO), b.factor)
             case "NOT":
-                return apply(Op.EQ, a, self.constant(0.0))
+                return apply("eq", a, ZERO)
             case "NE":
-                return self._translate("NOT", apply(Op.EQ, a, b))
-            case _ if name in Op.__members__:
-                return apply(Op[name], a, None if b < 0 else b)
+                return self.subtract(ONE, apply("eq", a, b))
+            case "LT" | "LE" | "EQ":
+                return apply(name.lower(), a, b)
+            case "EXP" | "LOG" | "FLOOR" | "ATAN" | "ERF" | "SIN" | "COS":
+                return apply(name.lower(), a)
         raise UnsupportedError(f"the operation {name.lower()}")
 
-    def lay_out(self, sections: Sequence[Sequence[int]]) -> tuple[Tape, Memory, Addresses]:
-        """Return the tape, its starting memory and the address of every node.
-
-        Each section computes its listed nodes, and relies on the sections before it for whatever
-        those have already computed.
-        """
-        owner = self._owners(sections)
-        operations = self._fused(owner, sections)
-        level: dict[int, int] = {}
-        for node, (_, pairs) in operations.items():
-            near = (x for pair in pairs for x in pair if owner.get(x) == owner[node])
-            level[node] = 1 + max((level[x] for x in near), default=0)
-
-        def group(node: int) -> tuple[int, int, int, int]:
-            return owner[node], level[node], operations[node][0], len(operations[node][1])
-
-        slots = [node for node in range(len(self._values)) if node not in self._operations]
-        order = sorted(operations, key=group)
-        address = np.zeros(len(self._values), np.uint32)
-        address[slots + order] = np.arange(len(slots) + len(order))
-        groups, owners, pairs = [], [], list[Pair]()
-        for (section, _, op, terms), members in groupby(order, group):
-            nodes = list(members)
-            groups.append((op, terms, address[nodes[0]], address[nodes[-1]] + 1, len(pairs)))
-            owners.append(section)
-            pairs += [pair for node in nodes for pair in operations[node][1]]
-        starts = np.searchsorted(owners, np.arange(len(sections) + 1)).astype(np.uint32)
-        left, right = np.ascontiguousarray(address[np.array(pairs).T])
-        memory = np.array(self._values, float)[slots + order]
-        return Tape(starts, np.array(groups, np.uint32), left, right), memory, address
-
-    def _owners(self, sections: Sequence[Sequence[int]]) -> dict[int, int]:
-        """Give each operation to the first section that needs it."""
-        owner: dict[int, int] = {}
-        for section, outputs in enumerate(sections):
-            waiting = list(outputs)
-            while waiting:
-                node = waiting.pop()
-                if node in self._operations and node not in owner:
-                    owner[node] = section
-                    waiting += [x for pair in self._operations[node][1] for x in pair]
-        return owner
-
-    def _fused(
-        self, owner: dict[int, int], sections: Sequence[Sequence[int]]
-    ) -> dict[int, tuple[Op, list[Pair]]]:
-        """Merge each sum that has one user into that user, where no product is added by it."""
-        operations = {node: self._operations[node] for node in sorted(owner)}
-        users = Counter(x for _, pairs in operations.values() for pair in pairs for x in pair)
-        users.update(node for outputs in sections for node in outputs)
-        for node, (op, pairs) in list(operations.items()):
-            if op != Op.DOT:
-                continue
-            merged: list[Pair] = []
-            for a, b in pairs:
-                lone = users[a] == 1 and owner.get(a) == owner[node] and b in self._constants
-                inner = operations[a][1] if lone and operations[a][0] == Op.DOT else []
-                if inner and b == self.one:
-                    merged += operations.pop(a)[1]
-                elif inner and all(weight in self._constants for _, weight in inner):
-                    scale = self._constants[b]
-                    del operations[a]
-                    merged += [(x, self.constant(scale * self._constants[w])) for x, w in inner]
-                else:
-                    merged.append((a, b))
-            operations[node] = (op, merged)
-        return operations
+    def _power(self, a: Value, b: Value) -> Value:
+        if b.node or float(b.factor).is_integer():  # The base may then be negative.
+            return self.apply("pow", a, b)
+        if abs(b.factor) in (0.5, 1.5):
+            size = self.root(a) if abs(b.factor) == 0.5 else self.multiply(a, self.root(a))
+            return size if b.factor > 0 else self.invert(size)
+        return self.apply("exp", scaled(self.apply("log", a), b.factor))

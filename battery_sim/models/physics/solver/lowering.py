@@ -1,60 +1,187 @@
-"""From PyBaMM's equations, through CasADi, to one tape that holds all of a Newton iteration.
+"""From PyBaMM's equations, through CasADi, to the compiled routines of an implicit step.
 
 The equations are M·dy/dt = f(y), with M one on the differential rows and zero on the others. The
 voltage is one more unknown, after the last, so that Newton's update carries it along.
+
+    PREPARE       whatever depends only on the inputs that last through a call
+    RESIDUAL      the right side f(y) − M·(y − base)/(γh), and the voltage
+    JACOBIAN      ∂f/∂y at the last residual's y, in the lanes that ask
+    FACTORS       of M/(γh) − ∂f/∂y
+    SOLVE         the update for the right side, and its size
+    UPDATE        adds a share of it to y
+    SECOND_STAGE  its base and first right side; or, in a repeat, its first guess
+    ESTIMATE      the right side whose update is the step's error
+    OBSERVE       the observed quantities at y
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from battery_sim.models.physics.solver import elimination
-from battery_sim.models.physics.solver.equations import Equations
-from battery_sim.models.physics.solver.graph import Graph, UnsupportedError
-from battery_sim.models.physics.solver.stepping import Program
+from battery_sim.models.physics.solver import elimination, memory
+from battery_sim.models.physics.solver.equations import Equations, Inputs, StateLayout
+from battery_sim.models.physics.solver.graph import (
+    ONE,
+    ZERO,
+    Graph,
+    UnsupportedError,
+    Value,
+    scaled,
+)
+from battery_sim.models.physics.solver.memory import GAMMA, Program
+from battery_sim.models.physics.solver.routines import Routine, compile_routines
+
+VOLTAGE_TOLERANCE = 1e-4
+CHANGING = Inputs._fields.index("ambient") + 1
+"""The count of inputs that change from sample to sample."""
 
 
 def lower(equations: Equations) -> Program:
-    size, differential = equations.layout.size, equations.layout.differential
+    layout = equations.layout
     mass = equations.model.mass_matrix.entries.toarray()
-    if not np.array_equal(mass, np.diag(np.arange(size) < differential)):
+    if not np.array_equal(mass, np.diag(np.arange(layout.size) < layout.differential)):
         raise UnsupportedError("a mass matrix that is not diagonal")
-    function, pattern, tables = _differentiate(equations)
+    return _compile(layout, *_differentiate(equations))
 
-    graph = Graph()
-    state, right_side = (graph.slots([0.0] * (size + 1)) for _ in range(2))
-    inputs, (inverse_step,) = graph.slots([0.0] * len(equations.inputs)), graph.slots([0.0])
+
+def _compile(
+    layout: StateLayout, function: Any, pattern: list[tuple[int, int]], tables: list[np.ndarray]
+) -> Program:
+    writer = _Writer(layout, function.nnz_in(1))
+    graph, count = writer.graph, layout.observed.size
     finders = {id(table): graph.table(table) for table in {id(t): t for t in tables}.values()}
     places = [(k, column) for k, table in enumerate(tables) for column in range(table.shape[1])]
 
-    def argument(which: int, element: int, outputs: list[list[int]]) -> int:
+    def argument(which: int, element: int, outputs: list[list[Value]]) -> Value:
         if which < 2:
-            return (state, inputs)[which][element]
+            return (writer.y, writer.inputs)[which][element]
         k, column = places[element]
         return finders[id(tables[k])](outputs[0][k])[column]
 
     _, rates, slopes, observed = graph.read(function, argument)
-    # Copies outlast later evaluations of the rates, so that a Jacobian can be used again.
-    slopes = [graph.copy(node) for node in slopes]
-    terms = {place: [(node, -1.0)] for place, node in zip(pattern, slopes, strict=True)}
-    terms[size, size] = [(graph.one, 1.0)]
-    for i in range(differential):
-        terms.setdefault((i, i), []).append((inverse_step, 1.0))
-    matrix = {place: graph.mix(*entry) for place, entry in terms.items()}
-    pivots = elimination.factorise(graph, matrix, size + 1)
-    update = elimination.solve(graph, pivots, right_side)
+    jacobian, pivots = writer.jacobian(dict(zip(pattern, slopes, strict=True)))
+    seen = list(map(graph.store, writer.observed, observed))
+    routines = [
+        Routine(seen[count:]),
+        Routine(writer.residual(rates)),
+        Routine(jacobian, after=memory.RESIDUAL),
+        Routine(elimination.factors(pivots)),
+        Routine(writer.solve(pivots), after=memory.FACTORS),
+        Routine(writer.apply_update()),
+        Routine(writer.second_stage()),
+        Routine(writer.estimate()),
+        Routine(seen[:count]),
+    ]
+    code, rows = compile_routines(graph, routines, fixed=writer.inputs[CHANGING:])
+    return Program(np.frombuffer(code, np.uint8), rows, max(map(len, tables), default=0))
 
-    tape, memory, address = graph.lay_out(
-        [rates, slopes, elimination.factors(pivots), update, observed]
-    )
-    return Program(
-        *tape,
-        memory=memory,
-        slots=address[[state[0], right_side[0], inputs[0], inverse_step]],
-        rates=address[rates],
-        update=address[update],
-        observed=address[observed],
-    )
+
+class _Writer:
+    """Lays out the memory, and gives the nodes of each routine."""
+
+    def __init__(self, layout: StateLayout, inputs: int) -> None:
+        self.layout, self.graph = layout, Graph()
+        slots, self.size = self.graph.slots, layout.size + 1
+        self.single = slots(memory.SINGLE_ROWS)
+        self.vectors = [slots(self.size) for _ in range(memory.VECTORS)]
+        self.inputs, self.observed = slots(inputs), slots(layout.observed.size + layout.size)
+        self.right_side, self.update = slots(self.size), slots(self.size)
+        self.y, self.inverse_step = self.vectors[memory.Y], self.single[memory.INVERSE_STEP]
+
+    def _over_step(self, a: Value, b: Value) -> Value:
+        return self.graph.multiply(self.graph.subtract(a, b), self.inverse_step)
+
+    def _set_right_side(self, values: Sequence[Value]) -> list[int]:
+        padded = [*values, *[ZERO] * (self.size - len(values))]
+        return list(map(self.graph.store, self.right_side, padded))
+
+    def residual(self, rates: list[Value]) -> list[int]:
+        *rates, voltage = rates
+        for i, base in enumerate(self.vectors[memory.BASE][: self.layout.differential]):
+            rates[i] = self.graph.subtract(rates[i], self._over_step(self.y[i], base))
+        return [
+            *self._set_right_side(rates),
+            self.graph.store(self.single[memory.VOLTAGE], voltage),
+        ]
+
+    def jacobian(
+        self, slopes: dict[tuple[int, int], Value]
+    ) -> tuple[list[int], list[elimination.Pivot]]:
+        """Its entries have slots, so that each lane can keep them for as long as they serve."""
+        graph, last = self.graph, self.size - 1
+        entries = {place: scaled(slope, -1.0) for place, slope in slopes.items()}
+        changing = [entry for entry in dict.fromkeys(entries.values()) if entry.node]
+        kept = dict(zip(changing, graph.slots(len(changing)), strict=True))
+        stores = [
+            graph.store(slot, graph.select(self.single[memory.REFRESH], entry, slot))
+            for entry, slot in kept.items()
+        ]
+        matrix = {place: kept.get(entry, entry) for place, entry in entries.items()}
+        matrix[last, last] = ONE
+        for i in range(self.layout.differential):
+            matrix[i, i] = graph.add(matrix.get((i, i), ZERO), self.inverse_step)
+        return stores, elimination.factorise(graph, matrix, self.size)
+
+    def solve(self, pivots: list[elimination.Pivot]) -> list[int]:
+        graph, layout = self.graph, self.layout
+        nodes, solution = elimination.solve(graph, pivots, self.right_side)
+        weight = (1 / np.append(layout.tolerance, VOLTAGE_TOLERANCE)).tolist()
+        potentials = set(np.flatnonzero(layout.is_potential).tolist())
+        # The largest part is kept for each weight, which then has to be applied only once.
+        largest: dict[tuple[float, bool], Value] = {}
+        total = self.single[memory.VOLTAGE]
+        for i, change in solution.items():
+            kind = weight[i], i in potentials
+            size = graph.size(change)
+            largest[kind] = graph.larger(largest[kind], size) if kind in largest else size
+            total = graph.add(total, change)
+            nodes += [graph.store(self.update[i], change), largest[kind].node, total.node]
+        size = swing = ZERO
+        for (factor, is_potential), part in largest.items():
+            size = graph.larger(size, scaled(part, factor))
+            swing = graph.larger(swing, part) if is_potential else swing
+        # A maximum passes over NaN. A sum does not.
+        size = graph.add(size, graph.apply("sub", total, total))
+        found = {memory.SIZE: size, memory.SWING: swing}
+        return [*nodes, *(graph.store(self.single[row], value) for row, value in found.items())]
+
+    def apply_update(self) -> list[int]:
+        graph, share = self.graph, self.single[memory.SHARE]
+        before = [*self.y[:-1], self.single[memory.VOLTAGE]]
+        return [
+            graph.store(y, graph.select(share, graph.add(old, graph.multiply(share, change)), y))
+            for y, old, change in zip(self.y, before, self.update, strict=True)
+        ]
+
+    def second_stage(self) -> list[int]:
+        """f(Y1) is known from the first stage, so the first iteration needs no evaluation."""
+        graph, nodes = self.graph, []
+        start, base, first, end = (
+            self.vectors[k]
+            for k in (memory.START, memory.BASE, memory.FIRST_STAGE, memory.LAST_END)
+        )
+        for i, y in enumerate(self.y):
+            shift, gain = graph.subtract(y, first[i]), ZERO
+            if i < self.layout.differential:
+                shift = scaled(shift, 1 / GAMMA)
+                gain = scaled(graph.subtract(y, start[i]), (1 - GAMMA) / GAMMA)
+                nodes.append(graph.store(base[i], graph.add(start[i], gain)))
+            guess = graph.select(self.single[memory.REPEAT], graph.add(end[i], shift), y)
+            nodes.append(graph.store(self.right_side[i], graph.multiply(gain, self.inverse_step)))
+            nodes += [guess.node, graph.store(first[i], y), graph.store(y, guess)]
+        return nodes
+
+    def estimate(self) -> list[int]:
+        """The gap to the first-order y + h·f(Y1).
+
+        The solve damps its stiff parts, as the method does, and finds its effect on the voltage.
+        """
+        graph, gaps = self.graph, []
+        for i, start in enumerate(self.vectors[memory.START][: self.layout.differential]):
+            rise = graph.subtract(self.vectors[memory.FIRST_STAGE][i], start)
+            gaps.append(self._over_step(self.y[i], graph.add(start, scaled(rise, 1 / GAMMA))))
+        return self._set_right_side(gaps)
 
 
 def _differentiate(equations: Equations) -> tuple[Any, list[tuple[int, int]], list[np.ndarray]]:
@@ -112,7 +239,7 @@ def _differentiate(equations: Equations) -> tuple[Any, list[tuple[int, int]], li
 def _tables(symbols: list[Any]) -> list[tuple[Any, np.ndarray]]:
     """Every interpolant, inner ones first, with rows of a knot and its polynomial's coefficients.
 
-    CasADi cannot write a table out in scalars, so the tape finds the row and CasADi sees only the
+    CasADi cannot write a table out in scalars, so our code finds the row and CasADi sees only the
     polynomial.
     """
     import pybamm

@@ -32,13 +32,21 @@ class ReferenceSolver:
         self.candidate = self.state.copy()
         self.inputs = np.array(inputs, float)
 
-    def advance(self, current: float, dt: float, floor: float, ceiling: float) -> float:
+    @property
+    def temperature(self) -> float:
+        """The candidate's state that holds it."""
+        return float(self.candidate[self._equations.layout.temperature])
+
+    def advance(self, attempt: np.record) -> float:
+        """The voltage after a `stepping.ATTEMPT` with no ramp, or NaN."""
         import pybamm
 
-        self.inputs[0] = current
+        self.inputs[:2] = attempt.current, attempt.ambient
+        if attempt.held:
+            self.state[self._equations.layout.temperature] = attempt.held
         model = self._equations.model
-        inputs = self._named() | {"floor": floor, "ceiling": ceiling}
-        dt = max(dt, SHORTEST)
+        inputs = self._named() | {"floor": float(attempt.floor), "ceiling": float(attempt.ceiling)}
+        dt = max(float(attempt.dt), SHORTEST)
         with PYBAMM_LOCK:
             start = pybamm.Solution(np.zeros(1), self.state[:-1, None].copy(), model, inputs)
             try:
