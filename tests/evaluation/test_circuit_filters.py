@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 import battery_sim as bs
 from battery_sim.estimation.base import measured
 from battery_sim.estimation.filters.kalman import COUNT, OFFSET, RESISTANCE
+from battery_sim.models.ecm.circuit import State
 
 KINDS = ["coulomb", "ocv", "ekf", "ukf"]
 OCV_SOC = np.linspace(0, 1, 21)
@@ -123,7 +124,7 @@ def test_the_filter_agrees_with_filterpy(cell, run, kind):
         else:
             peer.sigmas_f = points.sigma_points(peer.x, peer.P)
             peer.update(volts, r, current=current)
-        expected.append((peer.x[0], peer.P[0, 0] ** 0.5))
+        expected.append((peer.x[0], noise.bar_scale * peer.P[0, 0] ** 0.5))
     soc = ours.estimate(run)
     np.testing.assert_allclose(np.column_stack([soc, soc["std"]]), expected, atol=2e-5)
 
@@ -200,6 +201,17 @@ def test_filters_stay_finite_and_in_range_on_nonsense(cell, run, kind):
     for circuit in (cell, flat):
         soc = bs.train(kind, cell=circuit).estimate(wild)
         assert ((soc >= 0) & (soc <= 1) & np.isfinite(soc["std"])).all()
+
+
+@pytest.mark.filterwarnings("ignore::battery_sim.BatteryWarning")
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])
+def test_a_current_of_the_wrong_sign_cannot_make_hysteresis_run_away(kind):
+    run = bs.simulate("lg-hg2", "udds", temperature=0, soc=0.7, repeat=2)
+    estimator = bs.train(kind, cell="lg-hg2")
+    misread = run.assign(current=run["current"] * np.where(run["time"] < 600, 1, -1))
+    state, soc, *_ = estimator.advance(estimator.start(), *measured(misread))
+    assert abs(estimator.program(1.0).view(state)["x"][State._fields.index("hysteresis")]) < 1.36
+    assert abs(soc - run["soc"].values)[300:].max() < 0.1
 
 
 def test_a_filter_needs_a_circuit_and_sound_settings(cell):

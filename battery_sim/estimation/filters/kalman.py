@@ -25,6 +25,7 @@ from battery_sim.estimation.filters.counting import BISECTIONS, Model
 from battery_sim.estimation.program import Fields
 from battery_sim.estimation.readings import CURRENT, TEMPERATURE, VOLTAGE, screen
 from battery_sim.models.ecm.circuit import (
+    State,
     as_state,
     core_temperature,
     open_circuit_voltage,
@@ -35,6 +36,9 @@ from battery_sim.models.ecm.small_steps import STATES, Response, hold
 
 OFFSET, RESISTANCE, COUNT, OCV_ERROR, SIZE = range(STATES, STATES + 5)
 """The places in x after the circuit's states. The offset is a C-rate, and the OCV's error in V."""
+HYSTERESIS = State._fields.index("hysteresis")
+LEAST_MEMORY = 1e-6
+"""It keeps the bound on hysteresis finite in a cell that has no memory."""
 SLOW_SHARE = 0.6
 """Of an error in the fast resistance, the share that the slow polarisation has too."""
 RESISTANCE_RANGE = (-0.7, 2.0)
@@ -163,6 +167,9 @@ def predict(model: Model, s: Kalman) -> Response:
         before[k] = s.x[k]
     current = cell_current(model, s)
     response = hold(model.tables, s.x, s.lost, current, s.held[TEMPERATURE], 3600 * hours)
+    # Corrections can push hysteresis past its branch. Past this bound its memory makes it run away.
+    bound = 1 + 1 / max(response.values.hysteresis_memory, LEAST_MEMORY)
+    s.x[HYSTERESIS] = clamp(s.x[HYSTERESIS], -bound, bound)
     used = current * hours / model.tables.capacity_ah
     s.x[0], s.lost[0] = compensated(s.x[0], s.lost[0], -used * s.x[COUNT])
     for k in each(SIZE):
@@ -241,7 +248,7 @@ def correct(model: Model, s: Kalman, cross: np.ndarray, variance: float, miss: f
     s.x[RESISTANCE] = clamp(s.x[RESISTANCE], RESISTANCE_RANGE[0], RESISTANCE_RANGE[1])
     s.x[COUNT] = clamp(s.x[COUNT], -MOST_COUNT_ERROR, MOST_COUNT_ERROR)
     s.soc = s.x[0]
-    s.std = math.sqrt(max(s.p[0, 0], 0.0))
+    s.std = model.noise.bar_scale * math.sqrt(max(s.p[0, 0], 0.0))
 
 
 @equation

@@ -59,6 +59,9 @@ class KalmanSettings(Settings):
     """Of the change in those three, after one hour."""
     ocv_std: float = Field(0.0, ge=0, le=1)
     """Of the OCV curve, in V. No length of rest averages it away."""
+    bar_scale: float = Field(1.0, gt=0, le=100)
+    """The error bar over the filter's own doubt. The filter takes the circuit's errors to average
+    out, and a real cell's last all through a run. The estimate does not depend on it."""
 
 
 if TYPE_CHECKING:
