@@ -4,13 +4,14 @@ scikit-learn fits them. Both come down to SOC = bias + Σ weight·k(|x − centr
 stored and run: k(d) = exp(−d²) for `svr`, and exp(−d) for `gpr`.
 """
 
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import Field
-from scipy.spatial.distance import cdist
 
+from battery_sim.core.compiling import equation, kernel
 from battery_sim.core.errors import InputError
 from battery_sim.core.metrics import summarise
 from battery_sim.core.settings import Settings
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from battery_sim.estimation.training import Task
 
 BLOCK = 256
+FARTHEST, HALVINGS = 40.0, 5
+TAYLOR = tuple(1 / math.factorial(power) for power in range(7, -1, -1))
+"""Of the exponential. Where the series is poor, its 32nd power is as good as zero."""
 LEAST_SPAN = np.array([1e-6, 1e-3, 10.0])
 """A, V and K: a steady temperature's noise must not be stretched into a signal."""
 
@@ -65,11 +69,37 @@ class KernelRegression(StepEstimator):
         self, state: None, current: np.ndarray, voltage: np.ndarray, temperature: np.ndarray
     ) -> tuple[None, np.ndarray, None]:
         inputs = np.column_stack([current, voltage, temperature]) * self.scale
-        metric = "sqeuclidean" if self.card.kind == "svr" else "euclidean"
-        centres = self.centres * self.scale
-        blocks = np.split(inputs, np.arange(BLOCK, len(inputs), BLOCK))
-        sums = [np.exp(-cdist(block, centres, metric)) @ self.weights for block in blocks]
-        return None, (self.bias + np.concatenate(sums)).clip(0, 1), None
+        scaled = np.ascontiguousarray(inputs.T), self.centres * self.scale
+        sums = _weighted_sums(*scaled, self.weights, self.card.kind == "gpr")
+        return None, (self.bias + sums).clip(0, 1), None
+
+
+@equation
+def _decay(x: float) -> float:
+    """exp(−x) for x ≥ 0, within 1e-11. Unlike the library's, it runs in the processor's vectors."""
+    y, series = min(x, FARTHEST) / -(2.0**HALVINGS), 0.0
+    for coefficient in TAYLOR:
+        series = series * y + coefficient
+    for _ in range(HALVINGS):
+        series *= series
+    return series
+
+
+@kernel
+def _weighted_sums(
+    inputs: np.ndarray, centres: np.ndarray, weights: np.ndarray, rooted: bool
+) -> np.ndarray:
+    """For inputs on (signal, sample), a block at a time so that they stay in the cache."""
+    sums = np.zeros(inputs.shape[1])
+    for first in range(0, sums.size, BLOCK):
+        own = sums[first : first + BLOCK]
+        a, b, c = inputs[0][first:], inputs[1][first:], inputs[2][first:]
+        for k in range(weights.size):
+            x, y, z, weight = centres[k, 0], centres[k, 1], centres[k, 2], weights[k]
+            for n in range(own.size):
+                square = (a[n] - x) ** 2 + (b[n] - y) ** 2 + (c[n] - z) ** 2
+                own[n] += weight * _decay(math.sqrt(square) if rooted else square)
+    return sums
 
 
 def draw(runs: Runs, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -110,13 +140,13 @@ def fit_gpr(inputs: np.ndarray, soc: np.ndarray, settings: GprSettings) -> Array
 
     scale, few = _unit_scale(inputs), slice(settings.tuning_samples)
     scaled, centred = inputs * scale, soc - soc.mean()
-    kernel = 0.1 * Matern(np.ones(3), (1e-2, 1e3), nu=0.5) + WhiteKernel(1e-3, (1e-8, 1))
+    prior = 0.1 * Matern(np.ones(3), (1e-2, 1e3), nu=0.5) + WhiteKernel(1e-3, (1e-8, 1))
     with warnings.catch_warnings():
         # An input that says nothing, such as a steady temperature, ends on its bound.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        kernel = GaussianProcessRegressor(kernel).fit(scaled[few], centred[few]).kernel_
-    model = GaussianProcessRegressor(kernel, optimizer=None).fit(scaled, centred)
-    variance, lengths = kernel.k1.k1.constant_value, kernel.k1.k2.length_scale
+        tuned = GaussianProcessRegressor(prior).fit(scaled[few], centred[few]).kernel_
+    model = GaussianProcessRegressor(tuned, optimizer=None).fit(scaled, centred)
+    variance, lengths = tuned.k1.k1.constant_value, tuned.k1.k2.length_scale
     return {
         "centres": inputs,
         "weights": variance * model.alpha_,
