@@ -2,6 +2,7 @@ site_name: battery-sim
 theme:
   name: readthedocs
   highlightjs: false # it would be fetched from another host
+extra_css: [site.css]
 use_directory_urls: false
 hooks: [docs/site_pages.py]
 exclude_docs: |
@@ -17,4 +18,4 @@ nav:
   - Generate datasets: [simulating.md, loads.md, physics.md, ageing.md, generating.md]
   - Estimate SOC: [build.md, gauge.md, estimators.md, benchmarking.md, export.md]
   - Evidence: [results.md, studies.md]
-  - Reference: [reference.md, formats.md, glossary.md, architecture.md]
+  - Reference: [reference.md, commands.md, formats.md, glossary.md, architecture.md]

@@ -1,15 +1,27 @@
-"""MkDocs hooks that add the pages which are not kept here: the README, examples and reference."""
+"""MkDocs hooks that add the pages which are not kept here: the README, examples and references."""
 
 import inspect
+import re
 import textwrap
 from pathlib import Path
 
+import typer.main
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 import battery_sim as bs
+from battery_sim.cli.main import make_app
+from battery_sim.estimation.base import StepEstimator
+from battery_sim.estimation.gauge.estimator import Gauge
+from battery_sim.models.physics.cell import PhysicsCell
 
 ROOT = Path(__file__).parents[1]
+RETURNED = {
+    "estimator": (StepEstimator, "estimate step latest reset save"),
+    "gauge": (Gauge, "estimate step latest wake set save_state restore_state"),
+    "physics_cell": (PhysicsCell, "soc_reference_ah soh with_parameters save"),
+}
+"""The objects that public functions give, and those of their members that are for users."""
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -20,6 +32,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         "index.md": readme.replace("](docs/", "](").replace("](examples)", "](examples.md)"),
         "examples.md": f"# Examples\n\n{links}",
         "reference.md": reference(),
+        "commands.md": commands(),
     }
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text))
@@ -41,8 +54,21 @@ def reference() -> str:
         thing = getattr(bs, name)
         parts.append(_entry("##", f"bs.{name}", thing))
         for key, member in vars(thing).items() if inspect.isclass(thing) else ():
-            if inspect.isfunction(member) and member.__doc__ and not key.startswith("_"):
+            is_for_users = not key.startswith(("_", "model_", "packed"))
+            if inspect.isfunction(member) and member.__doc__ and is_for_users:
                 parts.append(_entry("###", f"{name}.{key}", member))
+    parts.append("## What they return\n\nAny trained estimator, a `gauge`, and a physics cell.")
+    for name, (kind, keys) in RETURNED.items():
+        parts += [_entry("###", f"{name}.{key}", getattr(kind, key)) for key in keys.split()]
+    return "\n\n".join(parts)
+
+
+def commands() -> str:
+    """What `--help` prints for each command."""
+    parts = ["# Commands"]
+    for name, command in typer.main.get_command(make_app()).commands.items():
+        context = command.context_class(command, info_name=f"battery-sim {name}", terminal_width=90)
+        parts.append(f"## battery-sim {name}\n\n```text\n{command.get_help(context)}\n```")
     return "\n\n".join(parts)
 
 
@@ -52,5 +78,6 @@ def _entry(level: str, name: str, thing: object) -> str:
         given = inspect.signature(thing).parameters.values()
         bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
         call = textwrap.fill(f"{name}{inspect.Signature(bare)}", 88, subsequent_indent="    ")
-    text = (inspect.getdoc(thing) or "").replace("Args:\n", "Arguments:\n\n")
+    text, _, arguments = (inspect.getdoc(thing) or "").partition("Args:\n")
+    text += re.sub(r"(?m)^    (\S+):", r"- `\1`:", arguments)
     return f"{level} {name}\n\n```python\n{call}\n```\n\n{text}"

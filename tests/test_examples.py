@@ -101,7 +101,8 @@ def test_the_site_builds_with_a_searchable_reference(tmp_path):
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
     index = json.loads((tmp_path / "search" / "search_index.json").read_text(encoding="utf-8"))
-    assert {f"bs.{name}" for name in bs.__all__} <= {entry["title"] for entry in index["docs"]}
+    expected = {f"bs.{name}" for name in bs.__all__} | {"gauge.wake", "battery-sim fit"}
+    assert expected <= {entry["title"] for entry in index["docs"]}
 
 
 def test_every_link_between_pages_leads_somewhere():

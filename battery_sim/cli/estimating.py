@@ -81,7 +81,7 @@ def estimate(
     *,
     reading: Reading,
 ) -> None:
-    """Estimate SOC over one file. Writes time, soc and, if the estimator gives one, std."""
+    """Estimate SOC over one file. Writes time, soc, and whatever else the estimator gives."""
     from battery_sim.core.files import atomic, check_output
     from battery_sim.cyclers.reading import read
     from battery_sim.estimation.base import soc_table
