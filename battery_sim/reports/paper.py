@@ -87,6 +87,8 @@ def write_table(table: PaperTable, stem: Path) -> None:
 
 def write_vector_figure(figure: Figure, stem: Path) -> None:
     """Without dates or random names, so that the same figure gives the same bytes."""
+    # The page has laid the figure out already, which takes longer than to draw it.
+    figure.set_layout_engine(None)
     # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
     settings = {"pdf.fonttype": 42, "svg.hashsalt": MARK}
     with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
