@@ -41,7 +41,16 @@ def problem(request):
     own = Campaign(np.zeros(1), np.array([[0.913, 0.01, 0.0, 0.1]]), np.eye(4), np.zeros((1, 2, 4)))
     ocv, rise = 3.3 + ocv_soc**3, np.zeros(ocv_soc.size - 1)
     layout = Unknowns(
-        form, grids.SOC[::2], temperatures, temperatures > 0, ocv_soc, ocv, rise, 3.0, 0.03, own
+        form,
+        grids.SOC[::2].copy(),
+        temperatures,
+        temperatures > 0,
+        ocv_soc,
+        ocv,
+        rise,
+        3.0,
+        0.03,
+        own,
     )
     unknowns = layout.start()
     unknowns[: layout.logarithms] += rng.normal(0, 0.3, layout.logarithms)

@@ -36,11 +36,11 @@ class Wiring(NamedTuple):
 
 
 class Members(NamedTuple):
-    """What changes as a pack runs. The first three are on members, the others on nodes."""
+    """What changes as a pack runs. The first two are on members, the others on nodes."""
 
     tables: Any
     states: np.ndarray
-    temperature: np.ndarray
+    """A circuit's state in each row, and then its temperature."""
     current: np.ndarray
     proposed: np.ndarray
     source: np.ndarray
@@ -66,8 +66,7 @@ def _member_voltage(system: System, k: int, current: float) -> float:
     wiring, m, dt, _ = system
     each = current / wiring.parallel[k]
     return (
-        wiring.series[k]
-        * advance(m.tables[k], as_state(m.states[k]), each, m.temperature[k], dt)[1]
+        wiring.series[k] * advance(m.tables[k], as_state(m.states[k]), each, m.states[k, -1], dt)[1]
     )
 
 
@@ -144,7 +143,7 @@ def _take(
     count = wiring.leaf.size
     for k in range(count):
         if not wiring.heats[k]:
-            m.temperature[k] = ambient
+            m.states[k, -1] = ambient
     current, asked, bound = _choose((wiring, m, dt, 0.0), rules, demand, course.voltage)
     system = (wiring, m, dt, -1.0 if current < 0 else 1.0)
     within_limits = Rules(float(CURRENT), 0.0, 0.0, *rules[3:])
@@ -152,15 +151,15 @@ def _take(
     voltage = _pack_voltage(system, current)
     for k, node in enumerate(wiring.leaf):
         tables, each = m.tables[k], m.current[node] / wiring.parallel[k]
-        after, volts, ocv = advance(tables, as_state(m.states[k]), each, m.temperature[k], dt)
+        after, volts, ocv = advance(tables, as_state(m.states[k]), each, m.states[k, -1], dt)
         for field in range(STATE_COUNT):
             m.states[k, field] = after[field]
         if wiring.heats[k]:
-            m.temperature[k] = heat_up(tables, m.temperature[k], ambient, each, ocv - volts, dt)
-        member = (m.current[node], volts * wiring.series[k], after.soc, m.temperature[k])
+            m.states[k, -1] = heat_up(tables, m.states[k, -1], ambient, each, ocv - volts, dt)
+        member = (m.current[node], volts * wiring.series[k], after.soc, m.states[k, -1])
         for signal in range(len(member)):
             extra[signal * count + k] = member[signal]
-    return Sample(current, asked, member_bound or bound, voltage, m.temperature.mean())
+    return Sample(current, asked, member_bound or bound, voltage, m.states[:, -1].mean())
 
 
 _follow = sample_loop(_take)

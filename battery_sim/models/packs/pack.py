@@ -163,9 +163,7 @@ class Pack:
         rested[:, 0] = [job.soc if m.soc is None else m.soc for m in self._leaves]
         rested[:, -1] = np.interp(job.start_time, *job.ambient_trace())
         states = job.restored(rested)
-        members = current_sharing.Members(
-            tables, states, states[:, -1], *np.zeros((4, wiring.in_series.size))
-        )
+        members = current_sharing.Members(tables, states, *np.zeros((4, wiring.in_series.size)))
         soc = 1 - missing / capacity if job.start is None else job.soc
         course = new_course(job.start_time, soc, self.nominal_voltage)
         follow = partial(current_sharing.follow_pack, (wiring, members))
