@@ -7,7 +7,7 @@ A plain tuple is passed as its items, and returned through pointers.
 import ast
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -17,12 +17,14 @@ from battery_sim.core.equations import Equation, flat, scratch
 from battery_sim.estimation.translation.reader import OPERATORS, Value, is_number
 from battery_sim.exporters.c_translation import expressions as c
 from battery_sim.exporters.c_translation.expressions import Code, Kind, code, mentions
-from battery_sim.exporters.c_translation.unit import Array, StructPointer, Unit
+from battery_sim.exporters.c_translation.unit import Array, StackedTables, StructPointer, Unit
 from battery_sim.exporters.c_translation.values import Values
 
 KEYWORDS = {"short", "long", "signed", "default", "double", "case", "switch", "register", "auto"}
 FEW_FLOATS = 6
 """A function with more than this in its arrays keeps a stack frame of its own."""
+Passed = list[tuple[Value, Value]]
+"""Each parameter in C, with what the caller gives for it."""
 
 
 class CFunction(NamedTuple):
@@ -36,7 +38,21 @@ class CFunction(NamedTuple):
 
 
 def translate(unit: Unit, function: Equation, arguments: Sequence[Value]) -> CFunction:
-    return _Writer(function, unit).define(arguments)
+    """The body is written once for each kind of arguments, however often the function is called."""
+    writer = _Writer(function, unit)
+    passed = writer.bind(arguments)
+    given = tuple(writer.scope.values())
+    if (key := (function, _kinds(given))) not in unit.translated:
+        writer.write_body()
+        unit.translated[key] = writer.define, given
+    return unit.translated[key][0](passed)
+
+
+def _kinds(value: Value) -> Hashable:
+    """Constants such as the model hold arrays, which have no hash, so they count by identity."""
+    if type(value) is tuple:
+        return tuple(map(_kinds, value))
+    return value if isinstance(value, Code | Array | StructPointer | StackedTables) else id(value)
 
 
 def _name(name: str) -> str:
@@ -62,13 +78,19 @@ class _Writer(Values):
         """The targets of the assignment in hand, which a call may write to directly."""
         self.temporaries = self.own_floats = self.called_floats = 0
 
-    def define(self, arguments: Sequence[Value]) -> CFunction:
-        tree, public = self.source.tree, self.unit.public.get(self.function)
-        passed: list[tuple[Value, Value]] = []
+    def bind(self, arguments: Sequence[Value]) -> Passed:
+        public = self.function in self.unit.public
+        passed: Passed = []
         for name, given in zip(self.parameters, arguments, strict=True):
-            self.scope[name] = self._parameter(name, given, passed, keeps_size=bool(public))
-        self.run(tree.body)
+            self.scope[name] = self._parameter(name, given, passed, keeps_size=public)
+        return passed
+
+    def write_body(self) -> None:
+        self.run(self.source.tree.body)
         self._excuse_unused(self.declared, 0)
+
+    def define(self, passed: Passed) -> CFunction:
+        tree, public = self.source.tree, self.unit.public.get(self.function)
         body = "\n".join(self.hoisted + self.lines)
         declarations, texts, unused, written = [], [], [], set()
         for own, given in passed:
@@ -101,7 +123,7 @@ class _Writer(Values):
         self.unit.local_floats[name] = self.own_floats + self.called_floats
         return CFunction(name, signature(name), texts, self.result, written)
 
-    def _parameter(self, name: str, given: Value, passed: list[Value], keeps_size: bool) -> Value:
+    def _parameter(self, name: str, given: Value, passed: Passed, keeps_size: bool) -> Value:
         name = _name(name)
         if type(given) is tuple:
             parts = (f"{name}_{k}" for k in range(len(given)))

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from itertools import chain, count
 from typing import get_type_hints
@@ -97,6 +97,8 @@ class Unit:
         """By name, each after all that it uses."""
         self.local_floats: dict[str, int] = {}
         """In the arrays of each function, and of those that it calls."""
+        self.translated: dict[Hashable, tuple[Callable[..., Value], object]] = {}
+        """What defines each finished body, and its arguments, whose identities are in the key."""
 
     def define(self, name: str, write: Callable[[str], str]) -> str:
         """The name of this definition: a number is added if another has taken it."""
