@@ -8,8 +8,10 @@ from numba.extending import register_jitable
 
 from battery_sim.core.code_digest import code_digest
 from battery_sim.core.compile_notice import listen
+from battery_sim.core.inner_functions import InnerCompiler, pause_collection
 
 listen()
+pause_collection()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _njit: Any = numba.njit  # its stubs lack its private options
@@ -23,6 +25,7 @@ _OPTIONS: dict[str, Any] = {
 }
 # Spelt out, or a function inherits these from its first caller.
 _ROUTINE = _OPTIONS | {"forceinline": False, "_nrt": True}
+_INNER = {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
 
 
 def equation(function: Function) -> Function:
@@ -30,23 +33,28 @@ def equation(function: Function) -> Function:
 
     It counts no references, so it may return an array only to another equation.
     """
-    return _once_per_type(_njit(function, forceinline=True, _nrt=False, **_OPTIONS))
+    options = _OPTIONS | {"forceinline": True, "_nrt": False}
+    outer, inner = _njit(function, **options), _once_per_type(_njit(function, **options | _INNER))
+    if outer is not function:  # It is the same under NUMBA_DISABLE_JIT.
+        # Only a call from Python needs the code that takes its arguments in.
+        outer.get_call_template, outer.get_overload = inner.get_call_template, inner.get_overload
+    return outer
 
 
 def procedure(function: Function) -> Function:
     """An equation too large to copy into each caller. Only compiled code can call it."""
     options = _ROUTINE | {"_nrt": False}
-    return _once_per_type(_njit(function, no_cpython_wrapper=True, **options))
+    return _once_per_type(_njit(function, **options | _INNER))
 
 
 def routine(function: Function) -> Function:
     """A larger function that may allocate. Only compiled code can call it."""
-    return _once_per_type(_njit(function, no_cpython_wrapper=True, **_ROUTINE))
+    return _once_per_type(_njit(function, **_ROUTINE | _INNER))
 
 
 def shared(function: Function) -> Function:
     """Stays plain Python, and is compiled where compiled code calls it. It may not allocate."""
-    return register_jitable(**_ROUTINE | {"_nrt": False})(function)
+    return register_jitable(**_ROUTINE | {"_nrt": False} | _INNER)(function)
 
 
 def kernel(function: Function) -> Function:

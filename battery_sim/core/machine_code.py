@@ -12,6 +12,8 @@ import numpy as np
 from llvmlite import ir
 
 MANTISSA_BITS, EXPONENT_BIAS = 52, 1023
+ROUNDER = 1.5 * 2**MANTISSA_BITS
+"""Adding it rounds to a whole number, which the sum's lowest bits then hold."""
 
 
 def processor() -> tuple[str, str]:
@@ -42,6 +44,13 @@ class Loaded:
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(name)
+
+
+def aligned_rows(rows: int, lanes: int) -> np.ndarray:
+    """Zeros on (row, lane), where no row straddles two cache lines."""
+    room = np.zeros((rows + 1) * lanes)
+    first = -room.ctypes.data // room.itemsize % lanes
+    return room[first : first + rows * lanes].reshape(rows, lanes)
 
 
 def like(vector: Any, value: float) -> ir.Constant:
@@ -86,11 +95,23 @@ def exp(builder: Any, x: Any, degree: int) -> Any:
     It stops falling at x = −300, as smaller numbers would soon be denormal, and slow.
     """
     x = builder.select(builder.fcmp_ordered("<", x, like(x, -300.0)), like(x, -300.0), x)
-    rounder = like(x, 1.5 * 2**MANTISSA_BITS)  # Adding it rounds to a whole n.
+    rounder = like(x, ROUNDER)
     shifted = _fused(builder, x, like(x, 1 / math.log(2)), rounder)
     r = _fused(builder, builder.fsub(shifted, rounder), like(x, -math.log(2)), x)
     series = _polynomial(builder, r, lambda r: np.expm1(r) / r, degree, [-0.347, 0.347])
-    bits = _bits(builder, _fused(builder, r, series, like(x, 1.0)))
+    return _times_power_of_two(builder, _fused(builder, r, series, like(x, 1.0)), shifted)
+
+
+def exp2(builder: Any, x: Any, degree: int) -> Any:
+    """2^x, likewise but with less work, for x within ±1,000."""
+    shifted = builder.fadd(x, like(x, ROUNDER))
+    r = builder.fsub(x, builder.fsub(shifted, like(x, ROUNDER)))
+    series = _polynomial(builder, r, lambda r: np.expm1(math.log(2) * r) / r, degree, [-0.5, 0.5])
+    return _times_power_of_two(builder, _fused(builder, r, series, like(x, 1.0)), shifted)
+
+
+def _times_power_of_two(builder: Any, x: Any, shifted: Any) -> Any:
+    bits = _bits(builder, x)
     power = builder.shl(_bits(builder, shifted), like(bits, MANTISSA_BITS))
     return builder.bitcast(builder.add(bits, power), x.type)
 

@@ -12,8 +12,9 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from battery_sim.core.compiling import equation, kernel, routine
 from battery_sim.core.jobs import MAX_SAMPLES
-from battery_sim.models.ecm.circuit import State, Tables, advance, as_state, heat_up, locate
-from battery_sim.models.ecm.scalar import choose_current
+from battery_sim.core.machine_code import aligned_rows
+from battery_sim.models.ecm.circuit import State, heat_up, locate
+from battery_sim.models.ecm.simd.alone import solve_at
 from battery_sim.models.ecm.simd.lanes import (
     AFTER,
     ASKED,
@@ -32,9 +33,16 @@ from battery_sim.models.ecm.simd.lanes import (
     Thermal,
     advance_lanes,
     enter,
-    tables_of,
 )
-from battery_sim.models.ecm.simd.vectors import WIDTH, copy_spaced, lanes_of, load, store, where
+from battery_sim.models.ecm.simd.vectors import (
+    WIDTH,
+    copy_spaced,
+    lanes_of,
+    load,
+    prefetch,
+    store,
+    where,
+)
 from battery_sim.models.stepping import control
 from battery_sim.models.stepping.control import Rules
 from battery_sim.models.stepping.ending import EMPTY, FAILED, GOING, HEADWAY, is_stuck, outcome
@@ -43,25 +51,27 @@ ROWS = 8
 """Time, current, voltage, temperature, SOC, ambient, current asked and OCV."""
 CHUNK = 128
 """Samples staged at a time: they stay in the processor's cache."""
-TOO_LONG = -1
-VOLTS, POWER_SHARE = 1e-7, 1e-6
+TOO_LONG, NEEDS_SOLVER = -1, -2
+VOLTS, POWER_SHARE = 1e-7, 1e-5
 """How nearly a voltage and a power are met."""
 MOST_TRIES = 8
 
 JOB = np.dtype(
     [(name, "i8") for name in ("step", "end_step", "ambient", "ambient_size", "variant", "room")]
     + [(name, "f8") for name in ("isothermal", "time")]
+    + [("rows", "i8")]
 )
 STEP = np.dtype(
     [(name, "i8") for name in ("values", "values_size", "periods", "periods_size", "samples")]
     + [("rules", "f8", len(Rules._fields))]
 )
 """Arrays are given by where they start in the batch's `numbers`. A job's `room` is the samples that
-it has in the arena."""
+it has in the arena, and it wants the first so many `rows` of the signals."""
 _LANE = np.dtype(
-    [(name, "i8") for name in ("job", "step", "done", "written", "status")]
+    [(name, "i8") for name in ("job", "step", "done", "written", "status", "out", "gap")]
     + [("time", "f8"), *HEADWAY]
 )
+"""`out` is the address at which a lane's next time goes, and `gap` the bytes to its next signal."""
 _RULE_COUNT, _STATE_COUNT = len(Rules._fields), len(State._fields)
 _RULE: Any = Rules(*range(RULES, RULES + _RULE_COUNT))
 """The row of each rule."""
@@ -73,20 +83,6 @@ class Batch(NamedTuple):
     numbers: np.ndarray
     states: np.ndarray
     """For each job its `State`, then its temperature (NaN: the ambient). The run moves them on."""
-
-
-@routine
-def _solve_alone(w: np.ndarray, lane: int, tables: Tables, staged: np.ndarray) -> int:
-    """Work a lane's sample out afresh. Gives −1 or 1 if it is cut back at a bound."""
-    rules = Rules(*to_fixed_tuple(w[RULES:, lane], _RULE_COUNT))  # type: ignore[call-arg]
-    state, temperature = as_state(w[STATE:, lane]), w[TEMPERATURE, lane]
-    demand, dt, guess = staged[1], staged[2], max(w[OCV, lane], 0.1)
-    current, asked, bound = choose_current((tables, state, temperature, dt), rules, demand, guess)
-    after, w[VOLTAGE, lane], w[OCV, lane] = advance(tables, state, current, temperature, dt)
-    w[CURRENT, lane], w[ASKED, lane] = current, asked
-    for k in range(len(after)):
-        w[AFTER + k, lane] = after[k]
-    return bound
 
 
 @equation
@@ -133,7 +129,7 @@ def _meet_demand(
         current = where(warm, guess, demand)
     last, last_voltage, held = current, current, warm
     for tries in range(MOST_TRIES):
-        voltage = advance_lanes(w, stack, variants, current, dt)
+        voltage = advance_lanes(w, stack, variants, current, dt, tries > 0)
         inside = (voltage >= lowest) & (voltage <= highest)
         if tries == 0 and not lanes_of(warm | ~inside):
             store(w, CURRENT, current)
@@ -170,11 +166,16 @@ def _run_chunk(
     staged: np.ndarray,
     samples: int,
     lanes: np.ndarray,
+    solver: int,
 ) -> int:
     """Turn staged inputs into outputs, until some lane's step ends. Returns the samples done."""
     thermal: Any = Thermal(load(w, CONSTANTS + 2), load(w, CONSTANTS + 3), load(w, CONSTANTS + 4))
     isothermal, ended = load(w, ISOTHERMAL) > 0.0, False
     for k in range(samples):
+        # Over a chunk, this brings in the lines of memory that its output will go to.
+        ahead = lanes[k % WIDTH]
+        for signal in range(ROWS - 1):
+            prefetch(ahead.out + signal * ahead.gap + k // WIDTH * WIDTH * staged.itemsize)
         row = ROWS * k
         demand, dt, around = load(staged, row + 1), load(staged, row + 2), load(staged, row + 5)
         demand = where((demand < 0.0) & (around < load(w, _RULE.no_charge_below)), 0.0, demand)
@@ -186,14 +187,16 @@ def _run_chunk(
         ending = ending | ((soc <= 0.0) & (load(w, _RULE.empty_c_rate) > 0.0))
         alone = solve | held | lanes_of(ending)
         if alone:
+            if solve and not solver:
+                return NEEDS_SOLVER
             store(staged, row + 1, demand)
             for lane in range(WIDTH):
                 if alone >> lane & 1:
-                    at, given = lanes[lane], staged[row:, lane]
-                    bound = (held >> lane & 1) * (-1 if given[1] > 0 else 1)
+                    at, asked, period = lanes[lane], staged[row + 1, lane], staged[row + 2, lane]
+                    bound = (held >> lane & 1) * (-1 if asked > 0 else 1)
                     if solve >> lane & 1:
-                        bound = _solve_alone(w, lane, tables_of(stack, variants[lane]), given)
-                    at.status = _outcome(w, lane, at, bound, given[0], given[2])
+                        bound = solve_at(solver, (w, lane, stack, variants[lane], asked, period))
+                    at.status = _outcome(w, lane, at, bound, staged[row, lane], period)
                     ended |= at.status != GOING
         current, voltage, ocv = load(w, CURRENT), load(w, VOLTAGE), load(w, OCV)
         warmed = heat_up(thermal, load(w, TEMPERATURE), around, current, ocv - voltage, dt)
@@ -246,9 +249,11 @@ def _stage(staged: np.ndarray, lane: int, at: Any, batch: Batch, samples: int) -
 
 
 @equation
-def _unstage(staged: np.ndarray, lane: int, out: np.ndarray, first: int, samples: int) -> None:
+def _unstage(
+    staged: np.ndarray, lane: int, out: np.ndarray, rows: int, first: int, samples: int
+) -> None:
     whole, step = samples - samples % WIDTH, ROWS * WIDTH
-    for row in range(ROWS):
+    for row in range(rows):
         start, at = row * WIDTH + lane, row * out.shape[1] + first
         for k in range(0, whole, WIDTH):
             copy_spaced(staged, start + k * step, step, out, at + k)
@@ -290,29 +295,29 @@ def _widened(source: np.ndarray, samples: int) -> np.ndarray:
     return target
 
 
-@routine
-def _aligned(rows: int) -> np.ndarray:
-    """An array on (rows, `WIDTH`) in which no row straddles two cache lines."""
-    room = np.empty(rows * WIDTH + 8)
-    first = (8 - np.int64(room.ctypes.data) // 8 % 8) % 8
-    return room[first : first + rows * WIDTH].reshape((rows, WIDTH))
+def new_room(jobs: int) -> tuple[np.ndarray, ...]:
+    """What `run_batch` works in; and for each job, the samples that it wrote and its outcome."""
+    lanes = np.zeros(WIDTH, _LANE), np.zeros(WIDTH, np.int64)
+    rows = aligned_rows(FIELDS, WIDTH), aligned_rows(CHUNK * ROWS, WIDTH)
+    return *rows, *lanes, np.zeros(jobs, np.int64), np.zeros(jobs, np.int64)
 
 
 @kernel
 def run_batch(
-    batch_fields: Any, stack_fields: Any, arena: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """Each job's signals in `ROWS` rows, how many samples of them it wrote, and its outcome.
+    batch_fields: Any, stack_fields: Any, room: Any, arena: np.ndarray, solver: int
+) -> list[np.ndarray]:
+    """Each job's signals in `ROWS` rows, but for the OCV of a job that does not want its states.
 
+    `solver` is the address of `solve_alone`. If that is needed but zero, the first job's outcome
+    is `NEEDS_SOLVER`, and the batch is spoilt.
     A job writes to its room in `arena`, and moves out if it outgrows that.
     The last job must be a rest without end: lanes with nothing to do run that.
     `Batch` and `Stack` come as plain tuples, which Numba takes in much faster.
     """
     batch, stack = Batch(*batch_fields), Stack(*stack_fields)
     idle = batch.jobs.size - 1
-    w, staged = _aligned(FIELDS), _aligned(CHUNK * ROWS)
-    lanes, variants = np.zeros(WIDTH, _LANE), np.zeros(WIDTH, np.int64)
-    results, lengths, outcomes = [], np.zeros(idle, np.int64), np.zeros(idle, np.int64)
+    w, staged, lanes, variants, lengths, outcomes = room
+    results = []
     waiting = finished = used = 0
     for job in batch.jobs[:idle]:
         results.append(arena[used : used + ROWS * job.room].reshape((ROWS, job.room)))
@@ -327,16 +332,26 @@ def run_batch(
                 variants[lane], waiting = batch.jobs[waiting].variant, min(waiting + 1, idle)
             samples = min(samples, batch.steps[at.step].samples - at.done)
         for lane in range(WIDTH):
-            _stage(staged, lane, lanes[lane], batch, samples)
-            lanes[lane].status = GOING
-        samples, free = _run_chunk(w, stack, variants, staged, samples, lanes), 0
+            at = lanes[lane]
+            _stage(staged, lane, at, batch, samples)
+            at.status = GOING
+            if at.job != idle:
+                out = results[at.job]
+                at.out, at.gap = (
+                    np.int64(out.ctypes.data) + at.written * out.itemsize,
+                    out.strides[0],
+                )
+        samples, free = _run_chunk(w, stack, variants, staged, samples, lanes, solver), 0
+        if samples == NEEDS_SOLVER:
+            outcomes[0] = NEEDS_SOLVER
+            break
         for lane in range(WIDTH):
             at = lanes[lane]
             if at.job == idle:
                 continue
             if at.written + samples > results[at.job].shape[1]:
                 results[at.job] = _widened(results[at.job], at.written)
-            _unstage(staged, lane, results[at.job], at.written, samples)
+            _unstage(staged, lane, results[at.job], batch.jobs[at.job].rows, at.written, samples)
             at.done += samples
             at.written += samples - (at.status == FAILED)
             at.time = staged[ROWS * (samples - 1), lane]
@@ -351,4 +366,4 @@ def run_batch(
                 batch.states[at.job, k] = w[STATE + k, lane]
             batch.states[at.job, -1] = w[TEMPERATURE, lane]
             finished, free = finished + 1, free | 1 << lane
-    return results, lengths, outcomes
+    return results

@@ -9,7 +9,7 @@ import numpy as np
 from battery_sim.core.jobs import Job, Mode, Step, Trace, Variation
 from battery_sim.models.ecm.circuit import State
 from battery_sim.models.ecm.scalar import Packable
-from battery_sim.models.ecm.simd import batch, lanes
+from battery_sim.models.ecm.simd import alone, batch, lanes
 from battery_sim.models.stepping.control import step_rules
 from battery_sim.models.stepping.ending import STOP_REASONS, too_long
 
@@ -23,6 +23,8 @@ It is no power of two, or a job's rows would compete for the same cache lines.""
 _IDLE = Job(
     (Step(Mode.CURRENT, np.zeros(1), np.zeros(1), 2**62),), voltage_limits=(-np.inf, np.inf)
 )
+_solver = [0]
+"""The last is the address of `solve_alone`, once a batch has needed that."""
 
 
 def run_circuit(cell: Packable, jobs: Sequence[Job]) -> list[Trace]:
@@ -44,7 +46,12 @@ def _run(cell: Packable, jobs: Sequence[Job]) -> list[Trace]:
     longest = ends[packed.jobs["end_step"]] - ends[packed.jobs["step"]]
     packed.jobs["room"] = longest.clip(max=ARENA_SAMPLES)
     arena = np.empty(batch.ROWS * packed.jobs["room"][:-1].sum())
-    rooms, lengths, outcomes = batch.run_batch(tuple(packed), tuple(stack), arena)
+    work, solver = batch.new_room(len(jobs)), _solver[-1]
+    rooms = batch.run_batch(tuple(packed), tuple(stack), work, arena, solver)
+    lengths, outcomes = work[-2:]
+    if outcomes[0] == batch.NEEDS_SOLVER:
+        _solver.append(alone.solver_address(work[0], stack))
+        return _run(cell, jobs)
     results = [room[:, :length] for room, length in zip(rooms, lengths.tolist(), strict=True)]
     if batch.TOO_LONG in outcomes:
         raise too_long()
@@ -98,9 +105,8 @@ def _pack(cell: Packable, jobs: Sequence[Job], variants: dict[Variation, int]) -
         times, ambient = job.ambient if isinstance(job.ambient, tuple) else ([0], [job.ambient])
         variant = variants.setdefault(job.variation, len(variants))
         isothermal = job.isothermal or cell.heat_capacity is None
-        rows.append(
-            (*programs[key], place(times), len(times), variant, 0, isothermal, job.start_time)
-        )
+        facts = isothermal, job.start_time, batch.ROWS if job.states else batch.ROWS - 1
+        rows.append((*programs[key], place(times), len(times), variant, 0, *facts))
         place(ambient)
     numbers = np.concatenate(arrays, dtype=float)
     states = np.zeros((len(jobs), len(State._fields) + 1))
@@ -117,11 +123,11 @@ def _stack(cell: Packable, variations: list[Variation]) -> lanes.Stack:
     discharge, charge = nominal.logs.reshape(2, -1, nominal.logs.shape[-1])
     varying = np.where((discharge != discharge[0]).any(0), lanes.VARYING, lanes.CONSTANT)
     return lanes.Stack(
-        nominal.soc,
-        nominal.coldness,
-        np.array([tables.logs for tables in variants]),
-        nominal.ocv_soc,
-        np.array([tables.ocv for tables in variants]),
+        np.ascontiguousarray(nominal.soc),
+        np.ascontiguousarray(nominal.coldness),
+        np.array([tables.logs for tables in variants], order="C"),
+        np.ascontiguousarray(nominal.ocv_soc),
+        np.array([tables.ocv for tables in variants], order="C"),
         np.array([tables[5:] for tables in variants]),
         np.where((discharge != charge).any(0), lanes.SIDED, varying),
     )

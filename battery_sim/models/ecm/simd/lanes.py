@@ -22,18 +22,31 @@ from battery_sim.models.ecm.circuit import (
     respond,
     surface_soc,
 )
-from battery_sim.models.ecm.simd.vectors import WIDTH, lanes_of, load, load_rows, store, where
+from battery_sim.models.ecm.simd.vectors import (
+    WIDTH,
+    lanes_of,
+    load,
+    load_rows,
+    store,
+    two_to_the,
+    where,
+)
 from battery_sim.models.stepping.control import Rules
 
 CONSTANT, VARYING, SIDED = range(3)
 """How a quantity is read: once; from its patch; from the patch of charge or of discharge."""
 
+NEAR = 2e-4
+"""As a share of a patch. Over so little, a quantity is a straight line to 1e-7."""
+_LN_2 = math.log(2)
+
 _COUNT, _STATES = len(QUANTITIES), len(State._fields)
-_FIELD_SIZES = [_STATES, _STATES, len(Rules._fields), 5, 4, 4, 4, 4, _COUNT, 8 * _COUNT, *[1] * 7]
+_FIELD_SIZES = [_STATES, _STATES, len(Rules._fields), 5, 4, 4, 4, 4, _COUNT, _COUNT, 8 * _COUNT]
+_FIELD_SIZES += [1] * 9
 _STARTS = np.cumsum([0, *_FIELD_SIZES]).tolist()
 STATE, AFTER, RULES, CONSTANTS = _STARTS[:4]
-SOC_SPAN, COLDNESS_SPAN, OCV_SPAN, OCV_PATCH, VALUES, PATCHES = _STARTS[4:10]
-TEMPERATURE, ISOTHERMAL, CURRENT, ASKED, VOLTAGE, OCV, SLOPE, FIELDS = _STARTS[10:]
+SOC_SPAN, COLDNESS_SPAN, OCV_SPAN, OCV_PATCH, VALUES, NUDGED, PATCHES = _STARTS[4:11]
+TEMPERATURE, ISOTHERMAL, CURRENT, ASKED, VOLTAGE, OCV, SLOPE, SHARE, SIDE, FIELDS = _STARTS[11:]
 
 
 class Stack(NamedTuple):
@@ -102,7 +115,10 @@ def _move_patches(w: np.ndarray, lanes: int, stack: Stack, variants: np.ndarray)
             for q in range(_COUNT):
                 for side in range(stack.reading[q]):
                     table = stack.logs[variants[lane], side, :, :, q]
-                    _set_patch(w, PATCHES + 8 * q + 4 * side, lane, table, i, j)
+                    patch = PATCHES + 8 * q + 4 * side
+                    _set_patch(w, patch, lane, table, i, j)
+                    for k in range(4):  # Powers of two are quicker than those of e.
+                        w[patch + k, lane] /= _LN_2
 
 
 @equation
@@ -137,24 +153,61 @@ def _bilinear(w: np.ndarray, patch: int, f: Any, g: Any) -> Any:
 
 
 @equation
-def advance_lanes(w: np.ndarray, stack: Stack, variants: np.ndarray, current: Any, dt: Any) -> Any:
-    """`circuit.advance` from `STATE` to `AFTER`, `OCV` and `VOLTAGE`, which it also returns."""
+def _read_tables(w: np.ndarray, stack: Stack, f: Any, g: Any, charging: Any) -> None:
+    for q in range(_COUNT):
+        if stack.reading[q] != CONSTANT:
+            log = _bilinear(w, PATCHES + 8 * q, f, g)
+            if stack.reading[q] == SIDED:
+                log = where(charging, _bilinear(w, PATCHES + 8 * q + 4, f, g), log)
+            store(w, VALUES + q, two_to_the(log))
+
+
+@equation
+def _nudge_values(w: np.ndarray, stack: Stack, shift: Any, g: Any, charging: Any) -> None:
+    """Move them along their slopes in SOC, by this share of the patch."""
+    step = shift * _LN_2
+    for q in range(_COUNT):
+        value, patch = load(w, VALUES + q), PATCHES + 8 * q
+        if stack.reading[q] != CONSTANT:
+            slope = load(w, patch + 2) + g * load(w, patch + 3)
+            if stack.reading[q] == SIDED:
+                slope = where(charging, load(w, patch + 6) + g * load(w, patch + 7), slope)
+            store(w, VALUES + q, value + value * slope * step)
+
+
+@equation
+def advance_lanes(
+    w: np.ndarray, stack: Stack, variants: np.ndarray, current: Any, dt: Any, again: bool
+) -> Any:
+    """`circuit.advance` from `STATE` to `AFTER`, `OCV` and `VOLTAGE`, which it also returns.
+
+    With `again`, the last call was for the same sample. A lane whose current is nearly the same is
+    at nearly the same `SHARE` of its patch, on the same `SIDE`, and need not read the tables anew.
+    """
     state = State(*load_rows(w, STATE, _STATES))
     used = current * (dt / (3600 * load(w, CONSTANTS)))
     surface = surface_soc(state) - used
     coldness = -1 / (core_temperature(state, load(w, TEMPERATURE)) + KELVIN)
-    moved = lanes_of(_outside(w, SOC_SPAN, surface) | _outside(w, COLDNESS_SPAN, coldness))
+    outside = _outside(w, SOC_SPAN, surface) | _outside(w, COLDNESS_SPAN, coldness)
+    moved = lanes_of(outside)
     if moved:
         store(w, AFTER, surface)
         store(w, AFTER + 1, coldness)
         _move_patches(w, moved, stack, variants)
     f, g = _held(_share(w, SOC_SPAN, surface)), _share(w, COLDNESS_SPAN, coldness)
-    for q in range(_COUNT):
-        if stack.reading[q] != CONSTANT:
-            log = _bilinear(w, PATCHES + 8 * q, f, g)
-            if stack.reading[q] == SIDED:
-                log = where(current < 0.0, _bilinear(w, PATCHES + 8 * q + 4, f, g), log)
-            store(w, VALUES + q, math.exp(log))
+    shift, side = f - load(w, SHARE), where(current < 0.0, 1.0, 0.0)
+    is_far = outside | ~(abs(shift) + abs(side - load(w, SIDE)) < NEAR)
+    is_mixed = again and lanes_of(is_far) != 0
+    store(w, SHARE, f)
+    store(w, SIDE, side)
+    if again:
+        _nudge_values(w, stack, shift, g, current < 0.0)
+    for q in range(_COUNT * is_mixed):
+        store(w, NUDGED + q, load(w, VALUES + q))
+    if is_mixed or not again:
+        _read_tables(w, stack, f, g, current < 0.0)
+    for q in range(_COUNT * is_mixed):
+        store(w, VALUES + q, where(is_far, load(w, VALUES + q), load(w, NUDGED + q)))
     values = Values(*load_rows(w, VALUES, _COUNT))
     after, overpotential = respond(values, state, current, dt, used, load(w, CONSTANTS + 1))
     for k in range(len(after)):

@@ -9,13 +9,15 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from battery_sim.core.machine_code import built_in, exp, log
+from battery_sim.core.machine_code import built_in, exp, exp2, log
 
 WIDTH = 8
 _intrinsic: Any = intrinsic  # callers do not pass the typing context, as its stubs would have it
@@ -71,11 +73,6 @@ def _define(function: Any, result: _VectorType, emit: Callable[..., Any], arity:
             lower_builtin(function, *kinds)(lower)
 
 
-def _exp(builder: Any, x: Any) -> Any:
-    """To 1e-8."""
-    return exp(builder, x, degree=5)
-
-
 def _asinh(builder: Any, x: Any) -> Any:
     """log(|x| + √(x² + 1)), to 1e-9."""
     root = built_in("sqrt")(builder, built_in("fmuladd")(builder, x, x, _all(1.0)))
@@ -85,6 +82,10 @@ def _asinh(builder: Any, x: Any) -> Any:
 
 def where(mask: Any, yes: Any, no: Any) -> Any:
     """Lane by lane, in compiled code only."""
+
+
+def two_to_the(x: Any) -> Any:
+    """In compiled code only. Like `math.exp` here, it is good to 1e-8."""
 
 
 def _binary(method: str, *options: Any, **flags: Any) -> Callable[..., Any]:
@@ -102,7 +103,8 @@ _define(operator.neg, _VECTOR, lambda builder, a: builder.fneg(a), 1)
 _define(abs, _VECTOR, built_in("fabs"), 1)
 _define(math.sqrt, _VECTOR, built_in("sqrt"), 1)
 _define(math.copysign, _VECTOR, built_in("copysign"), 2)
-_define(math.exp, _VECTOR, _exp, 1)
+_define(math.exp, _VECTOR, partial(exp, degree=5), 1)
+_define(two_to_the, _VECTOR, partial(exp2, degree=5), 1)
 _define(math.asinh, _VECTOR, _asinh, 1)
 _define(where, _VECTOR, lambda builder, mask, yes, no: builder.select(mask, yes, no), 3)
 
@@ -164,6 +166,21 @@ def copy_spaced(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any
         builder.store(vector, address, align=8)
 
     return types.void(source, types.intp, types.intp, target, types.intp), emit
+
+
+@_intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Have the processor fetch what is soon to be written. Any address is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, small = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, small, small, small])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_writing, to_second_level, is_data = small(1), small(2), small(1)
+        place = builder.inttoptr(values[0], pointer)
+        builder.call(function, [place, for_writing, to_second_level, is_data])
+
+    return types.void(types.int64), emit
 
 
 @_intrinsic
