@@ -4,9 +4,11 @@ import casadi
 import numpy as np
 import pytest
 
+from battery_sim.core.machine_code import aligned_rows
 from battery_sim.models.physics.solver import elimination, routines
-from battery_sim.models.physics.solver.graph import ONE, Graph, UnsupportedError, scaled
-from battery_sim.models.physics.solver.memory import LANES, Program, Routines, new_memory
+from battery_sim.models.physics.solver.differentiation import jacobian
+from battery_sim.models.physics.solver.graph import ONE, ZERO, Graph, UnsupportedError, scaled
+from battery_sim.models.physics.solver.memory import LANES, Program, Routines
 from battery_sim.models.physics.solver.routines import Routine, compile_routines
 
 
@@ -16,7 +18,10 @@ def run(graph, outputs, values, before=(), fixed=()):
     stores = list(map(graph.store, graph.slots(len(outputs)), outputs))
     parts = [Routine([]), Routine(before), Routine(stores, after=1)]
     code, rows = compile_routines(graph, parts, fixed)
-    loaded, memory = Routines(Program(np.frombuffer(code, np.uint8), rows, 0)), new_memory(rows)
+    loaded, memory = (
+        Routines(Program(np.frombuffer(code, np.uint8), rows, 0)),
+        aligned_rows(rows, LANES),
+    )
     memory[: len(values)] = values
     for part in range(len(parts)):
         ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p)(loaded.address)(
@@ -25,15 +30,20 @@ def run(graph, outputs, values, before=(), fixed=()):
     return memory[first : first + len(outputs)]
 
 
-def run_casadi(x, terms, values, fixed=0):
+def run_casadi(x, terms, values, fixed=0, slopes=False):
     function, graph = casadi.Function("f", [x], [casadi.vertcat(*terms)]), Graph()
     inputs = graph.slots(x.numel())
     (outputs,) = graph.read(function, lambda _, element, __: inputs[element])
+    if slopes:
+        found = jacobian(graph, outputs, inputs)
+        outputs = [found.get((i, j), ZERO) for j in range(len(inputs)) for i in range(len(terms))]
+        dense = casadi.densify(casadi.jacobian(casadi.vertcat(*terms), x))
+        function = casadi.Function("slopes", [x], [casadi.vec(dense)])
     return run(graph, outputs, values, fixed=inputs[:fixed]), function(values).full()
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_routines_compute_what_casadi_does(seed, monkeypatch):
+def test_the_routines_compute_the_values_and_slopes_that_casadi_does(seed, monkeypatch):
     monkeypatch.setattr(routines, "PIECE", 7 + 50 * seed)
     x = casadi.SX.sym("x", 3)
     a, b, c = casadi.vertsplit(x)
@@ -44,9 +54,9 @@ def test_the_routines_compute_what_casadi_does(seed, monkeypatch):
     terms += [2 * (a - 3 * (b + c / 7)) - (a * b - c * c), casadi.ne(a, b), c**-0.5, c**-1.5]
     terms += [casadi.fmax(-3 * a, 0.5), casadi.fmin(2 * a, -5 * b), casadi.sqrt(-2 * (a - 3))]
     terms += [a / (b * c), casadi.exp(casadi.exp(a) - casadi.log(c)), a ** casadi.floor(c + 1)]
-    terms += casadi.vertsplit(casadi.gradient(casadi.fmax(a * c, b), x))
     values = np.random.default_rng(seed).uniform([-1, -1, 0.1], 2, (LANES, 3)).T
     np.testing.assert_allclose(*run_casadi(x, terms, values, fixed=seed), rtol=1e-11)
+    np.testing.assert_allclose(*run_casadi(x, terms, values, slopes=True), rtol=1e-9, atol=1e-12)
 
 
 def test_extreme_arguments_stay_finite_and_impossible_ones_give_nan():

@@ -288,3 +288,25 @@ def test_equations_that_cannot_be_compiled_run_on_pybamms_solver(pybamm, monkeyp
         assert building.built_model(cell.parameters, "spm").program is None
     slow, fast = (c.run([steady(c, 1, 60, soc=0.5)])[0] for c in (cell, twin))
     np.testing.assert_allclose(slow.voltage, fast.voltage, atol=3e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*is a guess")
+@pytest.mark.parametrize(
+    ("name", "model", "load", "celsius"),
+    [
+        ("OKane2022", "spme", "Discharge at 70 W for 6 minutes", 20),
+        ("OKane2022", "spm", "Discharge at 2C for 6 minutes", -40),
+    ],
+)
+def test_a_cell_whose_electrolyte_or_surface_runs_out_is_derated_without_pybamms_help(
+    name, model, load, celsius, monkeypatch
+):
+    cell = bs.load_cell(name, model)
+    assert cell.soc_reference_ah
+    monkeypatch.setattr(building.Built, "reference_solver", lambda *_: pytest.fail("fell back"))
+    options = {"temperature": celsius, "isothermal": True, "at_limit": "derate"}
+    run = bs.simulate(cell, f"{load}; Rest for 1 minute", **options)
+    loaded = run.isel(time=slice(1, 361))
+    assert run.stop_reason == "end_of_load" and run.voltage.min() >= 2.5
+    assert 0.1 < (loaded.current / loaded.current_asked).min() < 0.95
+    assert loaded.voltage.max() < run.voltage[0]

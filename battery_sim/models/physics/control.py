@@ -25,14 +25,12 @@ from battery_sim.models.physics.search import (
     is_settled,
     voltage_that_meets,
 )
-from battery_sim.models.physics.solver.stepping import LANE
+from battery_sim.models.physics.solver.stepping import LANE, OVERSHOOT
 from battery_sim.models.physics.strides import NEW, OBSERVED, STRIDE
 from battery_sim.models.stepping.control import CURRENT, VOLTAGE, Rules
 from battery_sim.models.stepping.ending import FAILED, GOING, outcome
 from battery_sim.models.stepping.following import COURSE, SIGNALS, Sample, note_sample
 
-OVERSHOOT = 0.5
-"""In V beyond a bound, where a try is given up."""
 ABSURD = 8.0
 """In V for one cell. Over this, as under zero, the equations have lost their meaning."""
 STRIDE_TRIES = 6
@@ -61,10 +59,11 @@ LEG = record_of(
     *(np.dtype(list(Setup.__annotations__.items()), align=True), "setup"),
     *(record_of(float, " ".join(Rules._fields)), "rules", COURSE, "course", float, "resistance"),
     *(SEARCH, "search", STRIDE, "stride", LANE, "lane"),
-    *(int, "row stop observed status", bool, "filling"),
+    *(int, "row stop observed status plan out", bool, "filling"),
 )
-"""Its samples are the plan's from `row` up to `stop`, each with so many `observed` quantities.
-`resistance` is the voltage's fall with current. It is `filling` in a try that just fills it."""
+"""It is at a `row` of its `plan` and `out`, which are given by their addresses. They have `stop`
+rows, and `out` has so many `observed` quantities. `resistance` is the voltage's fall with current.
+The cell is `filling` in a try that just fills it."""
 
 
 @shared
@@ -102,21 +101,24 @@ def _set_current(leg: np.record) -> None:
         attempt.floor = max(leg.rules.lowest / setup.series - OVERSHOOT, 0.0)
     elif current < 0:
         attempt.ceiling = min(leg.rules.highest / setup.series + OVERSHOOT, ABSURD)
+    attempt.limited = attempt.floor > 0 or attempt.ceiling < ABSURD
 
 
 @shared
 def has_answer(leg: np.record, voltage: float) -> bool:
-    """Take in the voltage of the modelled cell, or NaN. Unless it will do, set a new attempt."""
+    """Take in the modelled cell's voltage. Unless it will do, set a new attempt."""
     setup, search, stride = leg.setup, leg.search, leg.stride
-    found = setup.series * voltage if 0 < voltage < ABSURD else math.nan
+    found = setup.series * voltage if not (voltage <= 0 or voltage >= ABSURD) else math.inf
     if leg.filling:
-        search.voltage = found
+        search.voltage = found if found < math.inf else math.nan
         return True
     settled = is_settled(search, leg.rules, setup, found)
     room = 3600 * setup.capacity_ah * max(1 - leg.course.soc, 0.0)
     overfills = setup.stops_when_full and -search.current * stride.seconds > room
     if stride.samples > 1:
-        strayed = math.isnan(found) or search.bound != stride.bound or search.tries > STRIDE_TRIES
+        strayed = (
+            not found < math.inf or search.bound != stride.bound or search.tries > STRIDE_TRIES
+        )
         if strayed or overfills:
             search.voltage, settled = math.nan, True
     elif settled and overfills:

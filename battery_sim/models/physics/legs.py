@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from battery_sim.core.compiling import kernel, procedure
+from battery_sim.core.machine_code import aligned_rows
 from battery_sim.models.physics import control
 from battery_sim.models.physics.control import LEG, Setup
 from battery_sim.models.physics.solver import memory as at
 from battery_sim.models.physics.solver import stepping
-from battery_sim.models.physics.solver.memory import LANES, call, new_memory
+from battery_sim.models.physics.solver.memory import LANES, array_at, call
 from battery_sim.models.physics.solver.reference import ReferenceSolver
 from battery_sim.models.physics.solver.stepping import Machine, first_row
 from battery_sim.models.physics.strides import NEW, OBSERVED
@@ -46,52 +47,40 @@ class Leg(NamedTuple):
 
 def follow_legs(legs: Sequence[Leg]) -> list[tuple[int, int]]:
     """Each leg's count of samples and its last outcome. They share one solver's equations."""
-    stops = np.cumsum([len(leg.plan) for leg in legs])
-    starts = stops - [len(leg.plan) for leg in legs]
+    assert all(leg.plan.flags.c_contiguous and leg.out.flags.c_contiguous for leg in legs)
     records = np.zeros(len(legs), LEG)
-    records["setup"], records["rules"] = [x.setup for x in legs], [x.rules for x in legs]
-    records["course"] = [leg.course.item() for leg in legs]
-    records["resistance"] = [leg.carried[RESISTANCE] for leg in legs]
-    records["observed"] = [leg.out.shape[1] - SIGNALS for leg in legs]
-    records["row"], records["stop"] = starts, stops
-    plan = np.concatenate([leg.plan for leg in legs])
-    columns = max(leg.out.shape[1] for leg in legs)
-    out = np.empty((len(plan), columns))
-    knots = np.zeros((len(legs), NEW + 1, OBSERVED + columns - SIGNALS))
+    records[["setup", "rules", "course", "resistance"]] = [
+        (x.setup, x.rules, x.course.item(), x.carried[RESISTANCE]) for x in legs
+    ]
+    records[["stop", "observed", "plan", "out"]] = [
+        (len(x.plan), x.out.shape[1] - SIGNALS, x.plan.ctypes.data, x.out.ctypes.data) for x in legs
+    ]
+    knots = np.zeros((len(legs), NEW + 1, OBSERVED + records["observed"].max()))
     observed = np.empty((len(legs), max(leg.carried.size for leg in legs) - CHARGE))
-    states, inputs = (
-        np.array([x.solver.state for x in legs]),
-        np.array([x.solver.inputs for x in legs]),
-    )
 
     if isinstance(solver := legs[0].solver, FastSolver):
+        states = np.array([leg.solver.state for leg in legs])
+        inputs = np.array([leg.solver.inputs for leg in legs])
         # The longest go first, so that the lanes finish together.
-        order = np.argsort(starts - stops, kind="stable")
-        room = new_memory(solver.routines.rows), np.zeros(LANES, LEG), np.zeros(LANES, np.int64)
-        work = records, order, plan, knots, out, states, inputs, observed
-        _in_lanes(tuple(solver.machine), *room, *work)
+        order = np.argsort(-records["stop"], kind="stable")
+        memory, holds = aligned_rows(solver.routines.rows, LANES), np.zeros(LANES, np.int64)
+        work = records, order, knots, states, inputs, observed
+        _in_lanes(tuple(solver.machine), memory, np.zeros(LANES, LEG), holds, *work)
         for k, leg in enumerate(legs):
             leg.solver.state[:], leg.solver.inputs[:] = states[k], inputs[k]
     else:
         for k, leg in enumerate(legs):
             assert isinstance(leg.solver, ReferenceSolver)
-            _by_pybamm(leg.solver, records[k], plan, knots[k], out)
+            _by_pybamm(leg.solver, records[k], leg.plan, knots[k], leg.out)
             leg.solver.observe(observed[k])
 
-    ends = []
-    found: list[Any] = records[["row", "status", "resistance", "course"]].tolist()
-    for leg, start, seen, (row, status, resistance, course) in zip(
-        legs, starts.tolist(), observed, found, strict=True
-    ):
-        leg.carried[RESISTANCE], leg.carried[CHARGE:] = (
-            resistance,
-            seen[: leg.carried.size - CHARGE],
-        )
-        leg.out[: row - start] = out[start:row, : leg.out.shape[1]]
+    found: list[Any] = records[["resistance", "course"]].tolist()
+    for leg, seen, (resistance, course) in zip(legs, observed, found, strict=True):
+        leg.carried[RESISTANCE] = resistance
+        leg.carried[CHARGE:] = seen[: leg.carried.size - CHARGE]
         for field, value in enumerate(course):
             leg.course[field] = value
-        ends.append((row - start, status))
-    return ends
+    return list(zip(records["row"].tolist(), records["status"].tolist(), strict=True))
 
 
 def _by_pybamm(
@@ -125,9 +114,7 @@ def _in_lanes(
     holds: np.ndarray,
     legs: np.ndarray,
     order: np.ndarray,
-    plan: np.ndarray,
     knots: np.ndarray,
-    out: np.ndarray,
     states: np.ndarray,
     inputs: np.ndarray,
     observed: np.ndarray,
@@ -157,8 +144,11 @@ def _in_lanes(
                     stepping.copy(machine, memory, lane, at.Y, at.STATE)
                     if leg.observed:
                         _observe(machine, memory, lane, observed_row, knots[k, NEW, OBSERVED:])
-                    control.write_samples(leg, plan, knots[k], out)
-            while not (own.busy and control.has_sample(leg, plan, knots[k])):
+                    out = array_at(leg.out, leg.stop, SIGNALS + leg.observed)
+                    control.write_samples(leg, array_at(leg.plan, leg.stop, 3), knots[k], out)
+            while not (
+                own.busy and control.has_sample(leg, array_at(leg.plan, leg.stop, 3), knots[k])
+            ):
                 if own.busy:
                     _observe(machine, memory, lane, observed_row, observed[k])
                     for i in range(machine.size):

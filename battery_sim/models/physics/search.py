@@ -13,19 +13,26 @@ import numpy as np
 
 from battery_sim.core.compiling import shared
 from battery_sim.core.records import record_of
-from battery_sim.models.stepping.control import CONDUCTANCE, CURRENT, POWER, VOLTAGE
+from battery_sim.models.stepping.control import CONDUCTANCE, CURRENT, DERATE, POWER, VOLTAGE
 
 HOLD_TOLERANCE = 1e-5
 POWER_TOLERANCE = 1e-4
 """Both in V: how near a try must come to the voltage that is then reported."""
-MAX_TRIES = 80
+FAR_PAST = 0.02
+"""In V beyond a limit: too far to be reported as the limit."""
+MAX_TRIES, USUAL_TRIES = 80, 6
+CLIFF, STEEP = 1e-2, 2e-3
+"""Shares of the current. Where a particle's surface fills or empties, the voltage falls off a
+cliff, and each try takes dozens of steps. A derated cell can stay there for many samples, so its
+current is found only so nearly: to one that fails, or to the one that lands on the limit."""
 
 SEARCH = record_of(
     *(float, "demand current known voltage resistance low high failed_at"),
-    *(int, "bound tries solved", bool, "overloaded again"),
+    *(int, "bound tries solved", bool, "overloaded again unsolved"),
 )
 """`current` is to be tried next. The last try that was solved gave `voltage` at the current
-`known`. `bound` is −1 or 1 if the current is cut back at the lower or upper bound."""
+`known`. `bound` is −1 or 1 if the current is cut back at the lower or upper bound. The try
+at `failed_at` went far past a bound, or else was `unsolved`."""
 
 
 @shared
@@ -63,21 +70,14 @@ def _aim(search: np.record, rules: np.record) -> tuple[float, int, bool]:
 
 @shared
 def is_settled(search: np.record, rules: np.record, setup: np.record, found: float) -> bool:
-    """Take in a try's voltage, or NaN. Once settled, `voltage` is the one to report, or NaN."""
+    """Take in a try's voltage: infinite if far past a bound, and NaN if unsolved.
+
+    Once the search is settled, its `voltage` is the one to report, or NaN.
+    """
     current = search.current
     search.tries += 1
-    if math.isnan(found):
-        unbounded = math.isinf(rules.lowest if current > 0 else rules.highest)
-        if current == 0 or (unbounded and rules.mode == CURRENT) or search.tries >= MAX_TRIES:
-            search.voltage = math.nan
-            return True
-        if current > 0:
-            search.high, safe = current, max(search.low, 0.0)
-        else:
-            search.low, safe = current, min(search.high, 0.0)
-        search.failed_at, search.again = current, False
-        search.current = safe if _is_closed(search, safe, current) else (safe + current) / 2
-        return False
+    if not found < math.inf:
+        return _back_off(search, rules, math.isnan(found))
 
     fall, rise = search.voltage - found, current - search.known
     # From one sample to the next, only a large step shows the slope through the drift.
@@ -93,12 +93,19 @@ def is_settled(search: np.record, rules: np.record, setup: np.record, found: flo
         search.overloaded = True
         search.high = search.failed_at if search.failed_at > 0 else math.inf
     low, high = (current, search.high) if wanted > current else (search.low, current)
-    closed = math.isnan(landed) and _is_closed(search, low, high)
+    closed = math.isnan(landed) and _is_closed(search, rules, low, high)
     if closed:
+        # The voltage jumps within the bracket. The cell must not be left on the far side of that.
+        past = rules.lowest - found if current > 0 else found - rules.highest
+        if past > FAR_PAST and current != 0:
+            return _back_off(search, rules, False)
         landed = min(max(found, rules.lowest), rules.highest)
+        limit = rules.lowest if search.bound < 0 else rules.highest
         if search.failed_at == low or search.failed_at == high:
             search.bound = -1 if search.failed_at > 0 else 1
-            landed = landed if setup.last_resort else math.nan
+            landed = math.nan if search.unsolved and not setup.last_resort else landed
+        elif search.bound and math.isfinite(limit):
+            landed = limit
     if closed or not math.isnan(landed) or search.tries >= MAX_TRIES:
         search.voltage = landed
         return True
@@ -112,9 +119,39 @@ def is_settled(search: np.record, rules: np.record, setup: np.record, found: flo
 
 
 @shared
-def _is_closed(search: np.record, one: float, other: float) -> bool:
+def _back_off(search: np.record, rules: np.record, unsolved: bool) -> bool:
+    """After a try that failed. Returns whether the search has failed with it."""
+    current = search.current
+    unbounded = math.isinf(rules.lowest if current > 0 else rules.highest)
+    if current == 0 or (unbounded and rules.mode == CURRENT) or search.tries >= MAX_TRIES:
+        search.voltage = math.nan
+        return True
+    if current > 0:
+        search.high, safe = current, max(search.low, 0.0)
+    else:
+        search.low, safe = current, min(search.high, 0.0)
+    # If the last sample gave nearly as much, the cell is at a cliff, and a little less will do.
+    is_near = search.tries == 1 and 0 < current * search.known > 0.8 * current * current
+    search.failed_at, search.again, search.unsolved = current, False, unsolved
+    search.current = 0.9 * current if is_near else (safe + current) / 2
+    if _is_closed(search, rules, safe, current):
+        # A current that was solved once and now fails shows that the state itself is too near.
+        if safe == current:
+            search.low, search.high, safe = min(current, 0.0), max(current, 0.0), current / 2
+        search.current = safe
+    return False
+
+
+@shared
+def _is_closed(search: np.record, rules: np.record, one: float, other: float) -> bool:
     """Whether two currents are too near each other to try between them."""
-    return abs(one - other) < max(1e-6 / search.resistance, 1e-7 * min(abs(one), abs(other)))
+    share = 1e-7
+    if (rules.at_lowest if search.current > 0 else rules.at_highest) == DERATE:
+        if search.failed_at == one or search.failed_at == other:
+            share = CLIFF
+        elif search.bound and search.tries > USUAL_TRIES:
+            share = STEEP
+    return abs(one - other) < max(1e-6 / search.resistance, share * min(abs(one), abs(other)))
 
 
 @shared

@@ -37,6 +37,9 @@ AGEING_RATES = (
 """Parts of the names of the parameters to which PyBaMM's rates of ageing are proportional."""
 FROZEN = 1e-12
 """A pace of ageing that stands for none: some laws divide one such rate by another."""
+DRY = 0.005
+"""Of the electrolyte's first concentration. The SPMe draws on it evenly, however little is left in
+one place, and under zero its voltage leaps up. In the DFN the reaction moves elsewhere instead."""
 
 
 class Inputs(NamedTuple):
@@ -68,6 +71,8 @@ class StateLayout(NamedTuple):
     is_potential: np.ndarray
     particles: np.ndarray
     """For each active material, where its concentrations start and stop in the vector."""
+    driest: np.ndarray
+    """For each state, the value under which the electrolyte has run out; otherwise zero."""
     temperature: int
     """Its place in the vector, or −1 in a cell with no thermal data."""
     temperature_scale: float
@@ -122,7 +127,7 @@ def build_equations(parameters: Parameters, model_name: str) -> Equations:
         ]
         unread = [name for name in unread if name not in read]
         layout = StateLayout(
-            **_states(built, _typical(parameters, own)),
+            **_states(built, _typical(parameters, own), model_name == "spme" and not lead_acid),
             **_facts(plain, own, lead_acid),
             observed=np.array(list(observed)),
             unread=np.array(unread, str),
@@ -214,17 +219,19 @@ def _take_inputs(pybamm: Any, model: Any, values: Any) -> None:
     ]
 
 
-def _states(built: Any, inputs: Mapping[str, float]) -> dict[str, Any]:
+def _states(built: Any, inputs: Mapping[str, float], runs_dry: bool) -> dict[str, Any]:
     initial = built.concatenated_initial_conditions.evaluate(0, inputs=inputs).ravel()
-    tolerance, is_potential = np.zeros((2, initial.size))
+    tolerance, is_potential, driest = np.zeros((3, initial.size))
     particles = []
     temperature, temperature_scale = -1, 1.0
     for variable, slices in built.y_slices.items():
         where, name = slice(slices[0].start, slices[-1].stop), variable.name
         scale = float(np.max(np.abs(variable.scale.evaluate(0, inputs=inputs))))
         is_potential[where] = name.endswith("[V]")
-        if "particle concentration" in name:
+        if "particle concentration" in name and "gradient" not in name:
             particles.append((where.start, where.stop))
+        if runs_dry and name.startswith("Porosity times concentration"):
+            driest[where] = DRY * initial[where]
         if name.endswith("[K]"):
             temperature, temperature_scale, tolerance[where] = where.start, scale, 2e-3 / scale
         elif name.endswith("[V]"):
@@ -239,6 +246,7 @@ def _states(built: Any, inputs: Mapping[str, float]) -> dict[str, Any]:
         "tolerance": tolerance,
         "is_potential": is_potential > 0,
         "particles": np.array(particles, int).reshape(-1, 2),
+        "driest": driest,
         "temperature": temperature,
         "temperature_scale": temperature_scale,
     }

@@ -5,14 +5,15 @@ it must be, which spares most of the products in PyBaMM's equations and shows wh
 """
 
 import math
-from collections.abc import Callable, Iterable
-from functools import reduce
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 SLOT, CONSTANT, STORE, TABLE, COLUMN = "slot", "constant", "store", "table", "column"
 """Operations that are not arithmetic. The others are named as in `routines.py`."""
+DIGITS = 14
+"""Constants that agree in so many are one: a product taken in another order rounds apart."""
 
 
 class UnsupportedError(Exception):
@@ -48,6 +49,7 @@ class Graph:
         self.rows = 0
         """Of memory, that are claimed."""
         self._known: dict[Node, int] = {}
+        self._factors: dict[str, float] = {}
         self.node(ONE)
 
     def slots(self, count: int) -> list[Value]:
@@ -68,9 +70,14 @@ class Graph:
 
     def node(self, a: Value) -> int:
         """Multiply the factor out."""
+        factor = self._factors.setdefault(f"{a.factor:.{DIGITS}g}", a.factor)
         if not a.node:
-            return self._make(CONSTANT, number=a.factor)
-        return a.node if a.factor == 1 else self._make("mul", a.node, self.node(Value(a.factor)))
+            return self._make(CONSTANT, number=factor)
+        return a.node if factor == 1 else self._make("mul", a.node, self.node(Value(factor)))
+
+    def value(self, node: int) -> Value:
+        operation, _, number = self.nodes[node]
+        return Value(number) if operation == CONSTANT else Value(1.0, node)
 
     def _make(self, operation: str, *operands: int, number: float = 0) -> int:
         node = Node(operation, operands, number)
@@ -89,15 +96,8 @@ class Graph:
         if (not b.node, abs(b.factor) != 1, b.node) < (not a.node, abs(a.factor) != 1, a.node):
             a, b = b, a
         ratio = b.factor / a.factor
-        if ratio == 1 and self._are_opposites(a.node, b.node):
-            return Value(a.factor)
         other = self.node(Value(abs(ratio), b.node))
         return Value(a.factor, self._make("add" if ratio > 0 else "sub", a.node, other))
-
-    def _are_opposites(self, a: int, b: int) -> bool:
-        """CasADi divides each slope of a maximum by (x ≤ y) + (y ≤ x), which is 1 but at a tie."""
-        one = self.nodes[a]
-        return one.operation == "le" and self.nodes[b] == Node("le", one.operands[::-1])
 
     def subtract(self, a: Value, b: Value) -> Value:
         return self.add(a, scaled(b, -1.0))
@@ -114,10 +114,14 @@ class Graph:
         operation, operands, _ = self.nodes[a.node]
         if operation == "invert":
             return Value(1 / a.factor, operands[0])
-        if operation == "mul" and all(Node("invert", (x,)) in self._known for x in operands):
-            inverses = (self.invert(Value(1.0, x)) for x in operands)
+        if operation == "mul" and sum(map(self._needs_dividing, set(operands))) <= 1:
+            inverses = (self.invert(self.value(x)) for x in operands)
             return scaled(self.multiply(*inverses), 1 / a.factor)
         return Value(1 / a.factor, self._make("invert", a.node))
+
+    def _needs_dividing(self, n: int) -> bool:
+        is_free = self.nodes[n].operation in ("invert", CONSTANT)
+        return not is_free and Node("invert", (n,)) not in self._known
 
     def root(self, a: Value) -> Value:
         unit = Value(math.copysign(1, a.factor), a.node)
@@ -125,6 +129,9 @@ class Graph:
 
     def size(self, a: Value) -> Value:
         return scaled(self.apply("fabs", Value(1.0, a.node)), abs(a.factor))
+
+    def sign(self, a: Value) -> Value:
+        return self.subtract(self.apply("lt", ZERO, a), self.apply("lt", a, ZERO))
 
     def larger(self, a: Value, b: Value) -> Value:
         """Against a constant, NaN stays NaN."""
@@ -137,9 +144,6 @@ class Graph:
 
     def select(self, condition: Value, yes: Value, no: Value) -> Value:
         return self.apply("select", Value(1.0, condition.node), yes, no) if condition.factor else no
-
-    def total(self, values: Iterable[Value]) -> Value:
-        return reduce(self.add, values, ZERO)
 
     def table(self, rows: np.ndarray) -> Callable[[Value], list[Value]]:
         """Keep rows that begin with a knot; return the function that finds a value's row."""
@@ -209,16 +213,18 @@ class Graph:
                 return self._power(a, b)
             case "HYPOT":
                 return self.root(add(multiply(a, a), multiply(b, b)))
-            case "TANH":
-                return add(ONE, scaled(invert(add(apply("exp", scaled(a, 2.0)), ONE)), -2.0))
-            case "SINH" | "COSH":
-                growth, sign = apply("exp", a), 1.0 if name == "COSH" else -1.0
-                return scaled(add(growth, scaled(invert(growth), sign)), 0.5)
+            case "TANH" | "SINH" | "COSH":
+                # In these forms a potential and its entropic change share their slow parts.
+                growth = apply("exp", a)
+                rise = add(multiply(growth, growth), Value(-1.0 if name == "SINH" else 1.0))
+                if name == "TANH":
+                    return add(ONE, scaled(invert(rise), -2.0))
+                return scaled(multiply(rise, invert(growth)), 0.5)
             case "ASINH":
                 # The sum cancels for negative a, but is good to 1e-8 as far as a = -10,000.
                 return apply("log", add(a, self.root(add(multiply(a, a), ONE))))
             case "SIGN":
-                return self.subtract(apply("lt", ZERO, a), apply("lt", a, ZERO))
+                return self.sign(a)
             case "IF_ELSE_ZERO":
                 return scaled(self.select(a, Value(1.0, b.node), ZERO), b.factor)
             case "NOT":

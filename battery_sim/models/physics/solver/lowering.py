@@ -9,8 +9,9 @@ voltage is one more unknown, after the last, so that Newton's update carries it 
     FACTORS       of M/(γh) − ∂f/∂y
     SOLVE         the update for the right side, and its size
     UPDATE        adds a share of it to y
+    BEGIN         the first stage's base and first guess
     SECOND_STAGE  its base and first right side; or, in a repeat, its first guess
-    ESTIMATE      the right side whose update is the step's error
+    ESTIMATE      the right side whose update is the step's error, and the least concentrations
     OBSERVE       the observed quantities at y
 """
 
@@ -20,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from battery_sim.models.physics.solver import elimination, memory
+from battery_sim.models.physics.solver.differentiation import jacobian
 from battery_sim.models.physics.solver.equations import Equations, Inputs, StateLayout
 from battery_sim.models.physics.solver.graph import (
     ONE,
@@ -42,12 +44,10 @@ def lower(equations: Equations) -> Program:
     mass = equations.model.mass_matrix.entries.toarray()
     if not np.array_equal(mass, np.diag(np.arange(layout.size) < layout.differential)):
         raise UnsupportedError("a mass matrix that is not diagonal")
-    return _compile(layout, *_differentiate(equations))
+    return _compile(layout, *_in_scalars(equations))
 
 
-def _compile(
-    layout: StateLayout, function: Any, pattern: list[tuple[int, int]], tables: list[np.ndarray]
-) -> Program:
+def _compile(layout: StateLayout, function: Any, tables: list[np.ndarray]) -> Program:
     writer = _Writer(layout, function.nnz_in(1))
     graph, count = writer.graph, layout.observed.size
     finders = {id(table): graph.table(table) for table in {id(t): t for t in tables}.values()}
@@ -59,18 +59,19 @@ def _compile(
         k, column = places[element]
         return finders[id(tables[k])](outputs[0][k])[column]
 
-    _, rates, slopes, observed = graph.read(function, argument)
-    jacobian, pivots = writer.jacobian(dict(zip(pattern, slopes, strict=True)))
+    _, rates, observed = graph.read(function, argument)
+    slopes, pivots = writer.keep(jacobian(graph, rates, writer.y))
     seen = list(map(graph.store, writer.observed, observed))
     routines = [
         Routine(seen[count:]),
         Routine(writer.residual(rates)),
-        Routine(jacobian, after=memory.RESIDUAL),
+        Routine(slopes, after=memory.RESIDUAL),
         Routine(elimination.factors(pivots)),
         Routine(writer.solve(pivots), after=memory.FACTORS),
         Routine(writer.apply_update()),
+        Routine(writer.begin()),
         Routine(writer.second_stage()),
-        Routine(writer.estimate()),
+        Routine([*writer.estimate(), *writer.least_concentrations()]),
         Routine(seen[:count]),
     ]
     code, rows = compile_routines(graph, routines, fixed=writer.inputs[CHANGING:])
@@ -105,10 +106,10 @@ class _Writer:
             self.graph.store(self.single[memory.VOLTAGE], voltage),
         ]
 
-    def jacobian(
+    def keep(
         self, slopes: dict[tuple[int, int], Value]
     ) -> tuple[list[int], list[elimination.Pivot]]:
-        """Its entries have slots, so that each lane can keep them for as long as they serve."""
+        """Give the Jacobian slots, so that each lane can keep its own, and factorise from those."""
         graph, last = self.graph, self.size - 1
         entries = {place: scaled(slope, -1.0) for place, slope in slopes.items()}
         changing = [entry for entry in dict.fromkeys(entries.values()) if entry.node]
@@ -154,6 +155,17 @@ class _Writer:
             for y, old, change in zip(self.y, before, self.update, strict=True)
         ]
 
+    def begin(self) -> list[int]:
+        graph, repeats = self.graph, self.single[memory.REPEAT]
+        start, base, first = (
+            self.vectors[k] for k in (memory.START, memory.BASE, memory.FIRST_STAGE)
+        )
+        nodes = []
+        for i, y in enumerate(self.y):
+            nodes += [graph.store(base[i], start[i])] if i < self.layout.differential else []
+            nodes.append(graph.store(y, graph.select(repeats, first[i], start[i])))
+        return nodes
+
     def second_stage(self) -> list[int]:
         """f(Y1) is known from the first stage, so the first iteration needs no evaluation."""
         graph, nodes = self.graph, []
@@ -183,12 +195,22 @@ class _Writer:
             gaps.append(self._over_step(self.y[i], graph.add(start, scaled(rise, 1 / GAMMA))))
         return self._set_right_side(gaps)
 
+    def least_concentrations(self) -> list[int]:
+        graph, deficit, dryness = self.graph, ZERO, ZERO
+        for first, stop in self.layout.particles.tolist():
+            for y in self.y[first:stop]:
+                deficit = graph.larger(deficit, scaled(y, -1.0))
+        for y, driest in zip(self.y, self.layout.driest.tolist(), strict=False):
+            dryness = graph.larger(dryness, graph.subtract(Value(driest), y)) if driest else dryness
+        found = {memory.LEAST: scaled(deficit, -1.0), memory.DRYNESS: dryness}
+        return [graph.store(self.single[row], value) for row, value in found.items()]
 
-def _differentiate(equations: Equations) -> tuple[Any, list[tuple[int, int]], list[np.ndarray]]:
-    """A scalar CasADi function, the places of its Jacobian's entries, and each look-up's table.
+
+def _in_scalars(equations: Equations) -> tuple[Any, list[np.ndarray]]:
+    """A scalar CasADi function, and each look-up's table.
 
     Its inputs are the state, the inputs and the table rows found. Its outputs are what is looked
-    up, the rates with the voltage, the Jacobian's entries, and the observed quantities.
+    up, the rates with the voltage, and the observed quantities.
     """
     import casadi
 
@@ -222,18 +244,7 @@ def _differentiate(equations: Equations) -> tuple[Any, list[tuple[int, int]], li
         whole = casadi.Function("whole", [y, p, column(map(casadi.vec, found))], outputs).expand()
     except RuntimeError:
         raise UnsupportedError("a function that CasADi cannot write out in scalars") from None
-    symbols = whole.sx_in()
-    looked_up, rates, observed = casadi.cse(list(whole(*symbols)))
-    # Temperature and voltage depend on nearly everything. Apart, each takes one backward sweep;
-    # among the other rows they would cost a forward sweep for every state.
-    dense = [i for i in (equations.layout.temperature, size) if i >= 0]
-    pattern, slopes = [], list[Any]()
-    for group in ([i for i in range(size) if i not in dense], *([i] for i in dense)):
-        jacobian = casadi.jacobian(rates[group], symbols[0])
-        pattern += [(group[i], j) for i, j in zip(*jacobian.sparsity().get_triplet(), strict=True)]
-        slopes.append(jacobian.nz[:])
-    parts: list[Any] = [looked_up, rates, casadi.vertcat(*map(casadi.vec, slopes)), observed]
-    return casadi.Function("parts", symbols, parts), pattern, tables
+    return whole, tables
 
 
 def _tables(symbols: list[Any]) -> list[tuple[Any, np.ndarray]]:

@@ -1,7 +1,7 @@
 """What the compiled routines and the loop that calls them agree on: their numbers and their rows.
 
-Memory is an array on (row, lane). The single rows come first, then the vectors, the inputs and the
-observed quantities. The rest is the routines' own.
+Memory is an array on (row, lane), whose rows must be aligned. The single rows come first, then the
+vectors, the inputs and the observed quantities. The rest is the routines' own.
 """
 
 import math
@@ -19,12 +19,15 @@ LANES = 4
 ENTRY = "routine"
 GAMMA = 1 - math.sqrt(0.5)
 
-PREPARE, RESIDUAL, JACOBIAN, FACTORS, SOLVE, UPDATE, SECOND_STAGE, ESTIMATE, OBSERVE = range(9)
+PREPARE, RESIDUAL, JACOBIAN, FACTORS, SOLVE, UPDATE = range(6)
+BEGIN, SECOND_STAGE, ESTIMATE, OBSERVE = range(6, 10)
 """The routines, which `lowering.py` describes."""
 
-INVERSE_STEP, REFRESH, SHARE, REPEAT, SIZE, SWING, VOLTAGE, SINGLE_ROWS = range(8)
+INVERSE_STEP, REFRESH, SHARE, REPEAT, SIZE, SWING, VOLTAGE, LEAST, DRYNESS, SINGLE_ROWS = range(10)
 """Given: 1/(γh), whether to take a new Jacobian, the share of the update to apply, and whether the
-step is a repeat. Found: the update's largest part in tolerances, or NaN, and in V; the voltage."""
+step is a repeat. Found: the update's largest part in tolerances, or NaN, and in V; the voltage;
+the least concentration in a particle, as a share of the most that it can hold; and a number that is
+positive where the electrolyte has run out."""
 
 STATE, START, Y, BASE, FIRST_STAGE, LAST_END, VECTORS = range(7)
 """The state after the last sample and after the last step; Newton's iterate; the known part of the
@@ -49,13 +52,6 @@ class Routines:
         self.address = self._loaded.address
 
 
-def new_memory(rows: int) -> np.ndarray:
-    """The routines count on each row's being aligned."""
-    room = np.zeros((rows + 1) * LANES)
-    first = -room.ctypes.data // room.itemsize % LANES
-    return room[first : first + rows * LANES].reshape(rows, LANES)
-
-
 @intrinsic
 def _call(_: Any, address: Any, routine: Any, memory: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -68,3 +64,23 @@ def _call(_: Any, address: Any, routine: Any, memory: Any) -> Any:
 
 call: Any = _call
 """`call(address, routine, memory)`, in compiled code only."""
+
+
+@intrinsic
+def _array_at(_: Any, address: Any, rows: Any, columns: Any) -> Any:
+    kind = types.float64[:, ::1]
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, size = context.make_array(kind)(context, builder), values[1].type(8)
+        data, shape = builder.inttoptr(values[0], array.data.type), list(values[1:])
+        strides = [builder.mul(shape[1], size), size]
+        context.populate_array(
+            array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(types.uintp, types.intp, types.intp), emit
+
+
+array_at: Any = _array_at
+"""`array_at(address, rows, columns)`, in compiled code only. The caller keeps the array alive."""

@@ -38,7 +38,7 @@ class ReferenceSolver:
         return float(self.candidate[self._equations.layout.temperature])
 
     def advance(self, attempt: np.record) -> float:
-        """The voltage after a `stepping.ATTEMPT` with no ramp, or NaN."""
+        """The voltage after a `stepping.ATTEMPT` with no ramp, as `after_step` gives it."""
         import pybamm
 
         self.inputs[:2] = attempt.current, attempt.ambient
@@ -56,7 +56,7 @@ class ReferenceSolver:
             except pybamm.SolverError:
                 return math.nan
             if end.termination != "final time":
-                return math.nan
+                return math.inf
             self.candidate[:-1] = np.ravel(end.last_state.all_ys[0])
             self.candidate[-1] = end["Voltage [V]"].entries[-1]
         return float(self.candidate[-1])

@@ -30,22 +30,32 @@ ERROR_ALLOWED = 40.0
 """In tolerances. The estimate is that of a first-order method, many times the true error."""
 LONG_STEP = 10.0
 """In s. A longer step is allowed half the error, for its errors are in slow states, and last."""
-FIRST_STAGE_SLACK, INSTANT_SLACK = 10.0, 0.1
+FIRST_STAGE_SLACK, LAST_STAGE_SLACK, INSTANT_SLACK = 10.0, 2.0, 0.1
 """In tolerances: the potentials of the first stage reach the result only through the rates."""
-SLOW_CONTRACTION = 0.2
+SLOW_CONTRACTION = 0.4
+STALE_SWING = 0.01
+"""In V. An update this large changes the kinetics by a fifth, and the Jacobian is taken anew."""
 LARGEST_UPDATE = 0.1
 """In V. Kinetics are exponential in potential, so a full Newton update can overshoot far."""
+FALSE_ROOT = -0.05
+"""A long step's equations can have a further root, with concentrations far under zero."""
 MAX_ITERATIONS = 14
 MAX_STEPS = 1500
 """In one attempt."""
 SHORTEST_STEP = 1e-3
 """In s. One this short is not subdivided again."""
+OVERSHOOT = 0.5
+"""In V: how far an attempt's floor and ceiling lie beyond the cell's limits."""
+REPEAT_LENIENCE = 3.0
+"""A repeat may have this much more error. Judged alike, the voltage would often jump between two
+close currents; not judged at all, it could land beyond a particle's full surface."""
 
-ATTEMPT = record_of(float, "dt current ramp ambient held floor ceiling", bool, "again")
+ATTEMPT = record_of(float, "dt current ramp ambient held floor ceiling", bool, "again limited")
 """What a solver is asked: to advance by `dt`, with a current that rises by `ramp` each second and
 ends at `current`. The temperature's state is set to `held`, unless that is zero. The solver gives
-up if the voltage passes `floor` or `ceiling`. With `again`, the last attempt was for the same
-sample and a similar current, and succeeded."""
+up if the voltage passes `floor` or `ceiling`. If the current is `limited`, it also gives up where
+the electrolyte runs out. With `again`, the last attempt was for the same sample and a similar
+current, and succeeded."""
 
 LANE = record_of(
     *(ATTEMPT, "attempt", int, "taken"),
@@ -129,7 +139,7 @@ def _converge(address: int, memory: np.ndarray, lanes: np.ndarray) -> None:
                 if left < own.slack and share == 1:
                     own.iterating, own.error = False, 0.0
                 is_slow = iteration > 0 and size > SLOW_CONTRACTION * previous
-                own.new_jacobian, own.previous = share < 1 or is_slow, size
+                own.new_jacobian, own.previous = swing > STALE_SWING or is_slow, size
             else:
                 own.iterating = False
             memory[at.SHARE, lane] = share
@@ -158,8 +168,8 @@ def step(machine: Machine, memory: np.ndarray, lanes: np.ndarray) -> None:
             memory[current, lane] = own.attempt.current - own.attempt.ramp * early
             own.slack = FIRST_STAGE_SLACK if own.h > INSTANT else INSTANT_SLACK
             own.new_jacobian = own.afresh or own.factored == 0
-            copy(machine, memory, lane, at.FIRST_STAGE if own.repeats else at.START, at.Y)
-            copy(machine, memory, lane, at.START, at.BASE)
+            memory[at.REPEAT, lane] = own.repeats
+    call(address, at.BEGIN, memory)
     _converge(address, memory, lanes)
 
     for lane in range(LANES):
@@ -168,7 +178,7 @@ def step(machine: Machine, memory: np.ndarray, lanes: np.ndarray) -> None:
         memory[at.REPEAT, lane] = own.iterating and own.repeats
         memory[at.SHARE, lane] = own.iterating and not own.repeats
         if own.iterating:
-            own.error, own.slack, own.new_jacobian = math.inf, 1.0, False
+            own.error, own.slack, own.new_jacobian = math.inf, LAST_STAGE_SLACK, False
             memory[current, lane] = own.attempt.current - own.attempt.ramp * (own.left - own.h)
     call(address, at.SECOND_STAGE, memory)
     call(address, at.SOLVE, memory)
@@ -179,21 +189,27 @@ def step(machine: Machine, memory: np.ndarray, lanes: np.ndarray) -> None:
     call(address, at.SOLVE, memory)
     for lane in range(LANES):
         own, size = lanes[lane].lane, memory[at.SIZE, lane]
-        # A repeat is not judged again, or the voltage could jump between two close currents.
-        if own.error == 0 and own.h > INSTANT and not own.repeats:
+        if own.error == 0 and own.h > INSTANT:
             allowed = ERROR_ALLOWED / 2 if own.h > LONG_STEP else ERROR_ALLOWED
-            own.error = size / allowed if size < math.inf else math.inf
+            allowed *= REPEAT_LENIENCE if own.repeats else 1.0
+            is_real = size < math.inf and memory[at.LEAST, lane] > FALSE_ROOT
+            own.error = size / allowed if is_real else math.inf
 
 
 @procedure
 def after_step(
     machine: Machine, memory: np.ndarray, lane: int, own: np.record
 ) -> tuple[bool, float]:
-    """Whether the attempt is over, and then its voltage: NaN if it was given up."""
+    """Whether the attempt is over, and then its voltage.
+
+    That is infinite if it went far past a limit on the way, or ran dry; NaN if it was not found.
+    """
     h, error, voltage = own.h, own.error, memory[first_row(machine, at.Y + 1) - 1, lane]
     own.taken += 1
     going = own.taken < MAX_STEPS
     if error <= 1 or (error < math.inf and h < SHORTEST_STEP):
+        if own.attempt.limited and memory[at.DRYNESS, lane] > 0:
+            return True, math.inf
         own.left -= h
         if own.left <= 1e-9 * h and own.taken == 1:
             own.next_step = math.inf if h > INSTANT else own.next_step
@@ -202,7 +218,9 @@ def after_step(
         if own.left <= 1e-9 * h:
             own.next_step = 1.5 * own.wanted if h > INSTANT else own.next_step
             return True, voltage
-        going = going and own.attempt.floor < voltage < own.attempt.ceiling
+        if not own.attempt.floor < voltage < own.attempt.ceiling:
+            own.factored = 0.0
+            return True, math.inf
         copy(machine, memory, lane, at.Y, at.START)
     elif own.repeats:
         own.repeats, own.afresh, own.taken = False, machine.always_afresh, 0
@@ -212,6 +230,10 @@ def after_step(
         own.wanted, own.afresh = h, True
     else:
         own.wanted, going = h / 4, going and h > SHORTEST_STEP
-    if not going:
-        own.factored = 0.0
-    return not going, math.nan
+    if going:
+        return False, math.nan
+    own.factored = 0.0
+    # Where the voltage was well past a limit already, the solver's failure is the cell's own.
+    reached, margin = memory[first_row(machine, at.START + 1) - 1, lane], 0.9 * OVERSHOOT
+    is_inside = own.attempt.floor + margin < reached < own.attempt.ceiling - margin
+    return True, math.nan if is_inside else math.inf
