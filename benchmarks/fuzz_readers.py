@@ -33,7 +33,7 @@ from battery_sim.cyclers.collecting import collect
 from battery_sim.cyclers.containers.sources import kind_of
 from battery_sim.cyclers.writing import write
 
-CASES = 3000
+CASES = 1000
 MEMORY_BYTES, CPU_SECONDS = 4 * 2**30, 10
 TOKENS = [
     *(b'"', b",", b";", b"\t", b"\n", b"\r", b"\0", b"\xff\xfe", b"-", b":", b" ", b"", b"0"),

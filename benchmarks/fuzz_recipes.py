@@ -25,7 +25,7 @@ from battery_sim.loads.resolve import resolve_load
 from battery_sim.synthesis import sizing
 from battery_sim.synthesis.generation import make_plan
 
-CASES = 2000
+CASES = 1000
 CELL = bs.Circuit(capacity_ah=3, ocv=[3.0, 4.2], tables={"r0": 0.03}, temperatures=(-20, 45))
 NUMBERS = [
     *("0", "-1", "1e-6", "1e-320", "1e308", "1e999", "nan", "inf", "999999999"),

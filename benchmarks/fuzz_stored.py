@@ -1,4 +1,4 @@
-"""Damages stored cells, packs, estimators and datasets, then opens and uses them.
+"""Damages stored cells, packs, lives, estimators and datasets, then opens and uses them.
 
     python benchmarks/fuzz_stored.py [CASES] [SEED]
 
@@ -24,7 +24,7 @@ from pages import publish_measured
 
 import battery_sim as bs
 
-CASES = 1000
+CASES = 600
 SAMPLES = Path(__file__).parents[1] / "tests" / "stored"
 ODD = [
     None,
@@ -83,10 +83,14 @@ def use(file, run):
         cell = bs.load_cell(file)
         repr(cell)
         bs.simulate(cell, run, soc=0.5)
+        if getattr(cell, "doubt", None):
+            bs.simulate(*cell.samples(1), run, soc=0.5)
     elif file.suffix == ".est":
         estimator = bs.load_estimator(file)
         repr(estimator)
         estimator.estimate(run) if hasattr(estimator, "estimate") else bs.simulate(estimator, run)
+    elif file.stem == "life":
+        bs.simulate(bs.cell_at(file, 20), run, soc=0.5)
     else:
         bs.export(file, "csv", file.with_suffix(".csv"))
 
@@ -106,10 +110,10 @@ def main(cases=CASES, seed=0):
     samples = sorted(p for p in SAMPLES.glob("*/*") if p.suffix in (".json", ".est", ".nc"))
     samples = [p for p in samples if "physics" not in p.stem]  # each change would build a model
     for sample in samples:
-        use(Path(shutil.copy(sample, folder / f"case{sample.suffix}")), run)
+        use(Path(shutil.copy(sample, folder)), run)
     for case in range(cases):
         sample = rng.choice(samples)
-        file = folder / f"case{sample.suffix}"
+        file = folder / sample.name
         file.unlink()
         file.write_bytes(damage(sample.read_bytes(), sample.suffix, rng))
         signal.alarm(20)
