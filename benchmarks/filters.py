@@ -4,15 +4,15 @@
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numba
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 from lab import best_time, lab_data, report
+from pages import degrees, publish
 from rivals import CELLS, circuit, estimators
 from scipy.optimize import minimize
-from trainings import by_seed, dataset, print_table, run_parts, scores
+from trainings import dataset, print_table, run_parts, scores, table
 
 import battery_sim as bs
 from battery_sim.estimation.base import measured
@@ -84,22 +84,17 @@ def speed():
 
 
 def accuracy():
-    for cell in CELLS:
-        data = dataset(cell)
-        ekf = estimators("ekf", data, partial(circuit, cell))
-        tables = {name: scores(ekf, data, name) for name in ("full", "field", "road")}
-        ambients = sorted(set(tables["full"]["ambient"]), reverse=True)
-        rows = [
-            [
-                name,
-                *(f"{by_seed(table, ambient=t).item():.2f}" for t in (*ambients, ambients)),
-                f"{100 * table['coverage'].mean():.0f} %",
-            ]
-            for name, table in tables.items()
-        ]
-        print_table([cell, *(f"{t:g} °C" for t in ambients), "all", "within the bar"], rows)
+    rows, ambients = {}, (40, 25, 10, 0, -10, -20)
+    for cell, name in CELLS.items():
+        ekf = estimators("ekf", None, circuit(cell))
+        full, field, road = (scores(ekf, dataset(cell), k) for k in ("full", "field", "road"))
+        each = road.groupby("ambient")[["rmse", "coverage"]].mean().reindex(ambients)
+        inside = f"{100 * road['coverage'].mean():.0f} ({100 * each['coverage'].min():.0f})"
+        rows[name] = [*each["rmse"], full["rmse"].mean(), inside]
         if cell == "panasonic":
-            report("ekf on the Panasonic, field", tables["field"]["rmse"].mean(), at_most=2.2)
+            report("ekf on the Panasonic, field", field["rmse"].mean(), at_most=2.2)
+    columns = [*map(degrees, ambients), "`full`", "inside the bar, % (worst temperature)"]
+    publish("kalman-filter", table(["`road`"], columns, rows))
     folder = lab_data() / "calce_20r"
     ekf = bs.train("ekf", cell=bs.fit(["calce-20r-characterisation", folder], capacity=2))
     run = bs.read(next(folder.glob("25C/*FUDS*")), capacity=2)
@@ -122,7 +117,7 @@ def trials():
         drives = list(Drives([dataset(name)], "train"))
         found[name, "road"] = entries(drives, "road", 1 + 25 // len(drives))
         found[name, "full"] = entries(drives[::5], "full", 1)
-        if name in CELLS[:2]:
+        if name in ("panasonic", "lg-hg2"):
             parked = [
                 bs.simulate(cell, load, soc=soc, temperature=celsius, repeat=2)
                 for celsius in (-10, 5, 25)

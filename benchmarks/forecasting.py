@@ -8,10 +8,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from trainings import SEEDS, dataset, digest, kept_table, print_table, run_parts, select
+from pages import publish
+from trainings import SEEDS, dataset, digest, kept_table, run_parts, select, table
 
 import battery_sim as bs
 from battery_sim.core.datasets import get_run
+from battery_sim.core.runs import MEASURED
 from battery_sim.estimation.forecasting.forecaster import LEARNERS, forecast_errors
 from battery_sim.estimation.recipes import load_recipe
 
@@ -28,14 +30,25 @@ def run_of(cycle):
 
 
 def hindsight(run):
-    """RMSE of least squares on the forecaster's inputs, fitted to the very run that it scores."""
-    current, voltage, temperature, soc = (
-        run[name].values[::10] for name in ("current", "voltage", "temperature", "soc")
-    )
+    """RMSE of least squares that is fitted to the very run that it scores, by what it reads."""
+    *signals, soc = (run[name].values[::10] for name in (*MEASURED, "soc"))
     steps = np.diff(soc, prepend=soc[0])
-    inputs = np.column_stack([current, voltage, temperature, steps, np.ones(soc.size)])
-    windows = np.hstack([inputs[k : soc.size - 4 + k] for k in range(4)])
-    return 100 * np.std(steps[4:] - windows @ np.linalg.lstsq(windows, steps[4:])[0])
+
+    def past(values, count):
+        return [values[k : soc.size - count + k] for k in range(count)]
+
+    ours = [column for values in (*signals, steps) for column in past(values, 4)]
+    inputs = {
+        "our inputs": ours,
+        "those, and the signals at the forecast's own time": ours + [s[4:] for s in signals],
+        "the last 40 steps of SOC": past(steps, 40),
+    }
+    found = {}
+    for name, columns in inputs.items():
+        x = np.column_stack([*columns, np.ones_like(columns[0])])
+        y = steps[-len(x) :]
+        found[name] = 100 * np.std(y - x @ np.linalg.lstsq(x, y)[0])
+    return found
 
 
 def errors(horizons=(1,), models=("lstm",), **settings):
@@ -64,30 +77,32 @@ def _figures(table):
     ]
 
 
-def _print(table):
-    body = [
-        [horizon, model, *_figures(own), PUBLISHED.get(model, "") * (horizon == 1)]
-        for (horizon, model), own in table.groupby(["horizon", "model"])
-    ]
-    print_table(["steps ahead", "model", *COLUMNS, "published"], body)
+def _table(found, published):
+    rows = {
+        (horizon, f"`{model}`"): [published.get(model, "") * (horizon == 1), *_figures(own)]
+        for (horizon, model), own in found.groupby(["horizon", "model"])
+    }
+    shown = table(["steps ahead", "model"], ["published", *COLUMNS], rows)
+    return shown.assign(seeds=found.groupby(["horizon", "model"])["seed"].nunique().values)
 
 
 def models():
-    _print(pd.concat([errors(models=LEARNERS), errors(horizons=(3, 5))]))
-    floors = (f"{hindsight(run_of(cycle)):.3f}" for cycle in AMBIENTS)
-    print(f"A linear fit in hindsight, one step ahead: {' / '.join(floors)}\n")
+    found = pd.concat([errors(models=LEARNERS), errors(horizons=(3, 5))])
+    publish("forecaster", _table(found, PUBLISHED))
+    floors = pd.DataFrame([hindsight(run_of(cycle)) for cycle in AMBIENTS], COLUMNS).T
+    publish("forecaster-hindsight", floors.rename_axis("least squares on"), digits=3)
 
 
 def caps():
     """The paper's own ablation: the most samples that the lag may grow to."""
     tables = {cap: errors(most_lag=cap).query("model == 'lstm'") for cap in (10, 20, 30, 40)}
-    rows = [[cap, *_figures(own), f"{own['mean_lag'].mean():.1f}"] for cap, own in tables.items()]
-    print_table(["cap", *COLUMNS, "mean lag"], rows)
+    rows = {cap: [*_figures(own), f"{own['mean_lag'].mean():.1f}"] for cap, own in tables.items()}
+    publish("forecaster-caps", table(["cap"], [*COLUMNS, "mean lag"], rows))
 
 
 def every_second():
     """The paper says 10 s, but its counts of iterations suggest that a step is 1 s."""
-    _print(errors(period=1.0))
+    publish("forecaster-every-second", _table(errors(period=1.0), PUBLISHED))
 
 
 if __name__ == "__main__":

@@ -1,23 +1,25 @@
 """Yang et al.'s LSTM and unscented filter on the A123, with their step, inputs and labels.
 
-`300-units` is not run unless named: it takes ten times as long. Finished trainings are kept.
+Finished trainings are kept.
 """
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
+from pages import degrees, publish
 from trainings import (
+    beside,
     by_seed,
     compare,
     dataset,
-    print_table,
+    judged,
     resplit,
     run_parts,
     scores,
     select,
-    spread,
+    spreads,
+    table,
     trained,
-    training_as_test,
 )
 
 from battery_sim.core.datasets import iter_runs, stack
@@ -30,9 +32,11 @@ PUBLISHED = {
     "LSTM": ("1.46", "1.06", "2.04", "1.68", "1.68", "1.86", "1.93"),
     "LSTM + UKF": ("0.73", "0.29", "1.11", "0.93", "0.92", "1.03", "1.06"),
 }
-THEIR_NOISE = 1e-5
+COLUMNS = [*map(degrees, AMBIENTS[:-1]), "unseen room", "seeds"]
+THEIR_NOISE, SMALL_NOISE = 1e-5, 1e-8
 PROCESS_NOISES = (THEIR_NOISE, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-13)
 EVERY_SECOND = {
+    "network.hidden": [32],
     "features.period": 1,
     "training.sequence": 200,
     "training.epochs": 100,
@@ -76,62 +80,103 @@ def choose_process_noise(settings):
     data = resplit(data, train=training, test=held_out)
     nets = trained("lstm-ukf", data, settings)
     errors = {noise: by_seed(scores(filtered(nets, noise), data)) for noise in PROCESS_NOISES}
-    print_table(
-        ["process noise", *map(str, errors)], [["validation RMSE", *map(spread, errors.values())]]
-    )
+    rows = {"validation RMSE": spreads(*errors.values())}
+    publish("process-noise", table(["Q"], [*(f"{q:g}" for q in errors), "seeds"], rows))
     return min(errors, key=lambda noise: errors[noise].median())
 
 
-def study(units):
-    data, settings = as_published(), EVERY_SECOND | {"network.hidden": [units]}
-    noise, nets = choose_process_noise(settings), trained("lstm-ukf", data, settings)
-    cases = (("LSTM", None), ("LSTM + UKF", THEIR_NOISE), ("LSTM + UKF", noise))
-    rows = []
-    for name, chosen in cases:
-        table, note = scores(filtered(nets, chosen), data), f"Q = {chosen}" * bool(chosen)
-        rows += [
-            (f"{name}, RMSE, {t} °C", figure, by_seed(table, ambient=t), note)
-            for t, figure in zip(AMBIENTS, PUBLISHED[name], strict=True)
-        ]
-    learnt = by_seed(scores(filtered(nets, None), training_as_test(data)))
-    rows.append(("LSTM, mean RMSE on its training runs", "", learnt, ""))
-    room = next(iter_runs(select(data, ambient=[25]), "test"))
-    for start, figure in ((80, "100"), (60, ""), (40, "")):
+def _row(nets, noise, data=None):
+    """RMSE at each ambient that `data` tests, judged against the paper's."""
+    found = scores(filtered(nets, noise), as_published() if data is None else data)
+    pairs = zip(PUBLISHED["LSTM + UKF" if noise else "LSTM"], AMBIENTS, strict=True)
+    errors = ((theirs, by_seed(found, ambient=t)) for theirs, t in pairs)
+    return [*(judged(theirs, ours) if len(ours) else "" for theirs, ours in errors), len(nets)]
+
+
+def study():
+    data = as_published()
+    noise, nets = choose_process_noise(EVERY_SECOND), trained("lstm-ukf", data, EVERY_SECOND)
+    rows = {
+        "LSTM, published": [*PUBLISHED["LSTM"], ""],
+        "LSTM, ours": _row(nets, None),
+        "with the filter, published": [*PUBLISHED["LSTM + UKF"], ""],
+        **{f"with the filter, ours at Q = {q:g}": _row(nets, q) for q in (THEIR_NOISE, noise)},
+    }
+    publish("lstm-ukf", table(["RMSE"], COLUMNS, rows))
+    room, rows = next(iter_runs(select(data, ambient=[25]), "test")), []
+    for start, theirs in ((80, "100"), (60, ""), (40, "")):
         run = room.isel(time=slice(int(np.argmax(room["soc"].values <= start / 100)), None))
-        near = [abs(net.estimate(run) - run["soc"]).values < 0.02 for net in nets]
-        seconds = [np.argmax(np.append(close, True)) for close in near]
-        rows.append((f"seconds to converge from {start} %", figure, seconds, "to 2 points"))
-    compare(rows)
+        for what, estimators in (("", nets), (", without the filter", filtered(nets, None))):
+            near = [abs(net.estimate(run) - run["soc"]).values < 0.02 for net in estimators]
+            seconds = [np.argmax(np.append(close, True)) for close in near]
+            rows.append((f"seconds to come within 2 points from {start} %{what}", theirs, seconds))
+    compare("lstm-ukf-starts", rows)
+
+
+def _also_trained_on_fuds(ambients):
+    data = as_published()
+    added = (data["cycle"] == "FUDS") & data["ambient"].isin(ambients)
+    return resplit(data, test=data["split"] == "test", train=(data["split"] == "train") | added)
+
+
+def _on_the_training_runs_charge():
+    """Each test run labelled on the charge that US06 delivered at its ambient; and their ratios."""
+    runs = list(iter_runs(as_published()))
+    us06 = {
+        r.attrs["ambient"]: np.ptp(discharged_ah(r)) for r in runs if r.attrs["cycle"] == "US06"
+    }
+    tests = [run for run in runs if run.attrs["split"] == "test" and run.attrs["ambient"] in us06]
+    ratios = {
+        r.attrs["ambient"]: np.ptp(discharged_ah(r)) / us06[r.attrs["ambient"]] for r in tests
+    }
+    return stack(
+        [r.assign(soc=1 - (1 - r["soc"]) * ratios[r.attrs["ambient"]]) for r in tests]
+    ), ratios
 
 
 def second_profile():
-    """The paper trains on two profiles and we have one. FUDS at 0, 20 and 40 °C stands in for DST.
+    """The paper trains on two profiles and we have one, so FUDS stands in for DST at some ambients.
 
     That shows the network its test profile, so this bounds what the missing runs cost.
     """
-    data = as_published()
-    added = (data["cycle"] == "FUDS") & data["ambient"].isin([0, 20, 40])
-    data = resplit(data, test=data["split"] == "test", train=(data["split"] == "train") | added)
-    table = scores(
-        filtered(trained("lstm-ukf", data, EVERY_SECOND | {"network.hidden": [32]}), None), data
-    )
-    compare(
-        (f"LSTM, RMSE, {t} °C", figure, by_seed(table, ambient=t), "")
-        for t, figure in zip(AMBIENTS, PUBLISHED["LSTM"], strict=True)
-        if t in table["ambient"].values
-    )
+    relabelled, ratios = _on_the_training_runs_charge()
+    more = [f"{100 * (ratios[t] - 1):+.1f}".replace("-", "−") for t in AMBIENTS[:-1]]
+    nets, case = trained("lstm-ukf", as_published(), EVERY_SECOND), "FUDS labelled on US06's charge"
+    rows = {
+        "the charge that FUDS delivers beyond US06's, %": [*more, "", ""],
+        case: _row(nets, None, relabelled),
+        f"{case}, with the filter": _row(nets, SMALL_NOISE, relabelled),
+    }
+    for ambients in ((0, 20, 40), (10, 30, 50)):
+        data = _also_trained_on_fuds(ambients)
+        nets = trained("lstm-ukf", data, EVERY_SECOND)
+        case = "trained on FUDS at {}, {} and {} °C too".format(*ambients)
+        rows[case] = _row(nets, None, data)
+        rows[f"{case}, with the filter"] = _row(nets, SMALL_NOISE, data)
+        unseen = select(relabelled, ambient=list(set(AMBIENTS) - set(ambients)))
+        rows[f"{case}, labelled on US06's charge"] = _row(nets, None, unseen)
+    publish("second-profile", table(["RMSE"], COLUMNS, rows))
+
+
+def size():
+    """The paper's 300 units beside our 32, as the recipe `lstm-ukf` trains them: at 10 s."""
+    settings = ({"network.hidden": [n], "training.hold_out": 0} for n in (32, 300))
+    made = (trained("lstm-ukf", as_published(), each) for each in settings)
+    rows = {nets[0].network.shapes[0].units: _row(nets, None) for nets in made}
+    publish("lstm-size", table(["units"], COLUMNS, rows))
 
 
 def baselines():
-    data, rows = as_published(), []
-    for name, figure in (("shallow-net", "8.13"), ("svr", "8.80"), ("gpr", "7.30")):
-        nets = trained(name, data, {"training.hold_out": 0} if name == "shallow-net" else None)
-        table = scores(nets, select(data, ambient=[25]))
-        rows.append((f"{name}, RMSE", figure, by_seed(table), "at the unseen 25 °C"))
-    compare(rows)
+    data, rows = as_published(), {}
+    sources = data, _also_trained_on_fuds((0, 10, 20, 30, 40, 50))
+    for name, theirs in (("shallow-net", "8.13"), ("svr", "8.80"), ("gpr", "7.30")):
+        settings = {"training.hold_out": 0} if name == "shallow-net" else None
+        found = (scores(trained(name, s, settings), select(data, ambient=[25])) for s in sources)
+        rows[f"`{name}`"] = [theirs, *beside([theirs] * 2, list(map(by_seed, found)))]
+    columns = ["published", "ours", "trained on FUDS too", "seeds"]
+    publish("memoryless", table(["RMSE at the unseen room temperature"], columns, rows))
 
 
 if __name__ == "__main__":
-    parts = {"32-units": partial(study, 32), "300-units": partial(study, 300)}
-    others = {"second-profile": second_profile, "baselines": baselines}
-    run_parts(__doc__, parts | others, on_request=["300-units"])
+    parts = {"32-units": study, "300-units": size, "second-profile": second_profile}
+    run_parts(__doc__, parts | {"baselines": baselines})

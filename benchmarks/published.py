@@ -6,19 +6,23 @@ Finished trainings are kept, so it can be run in parts, or stopped at any time.
 import numpy as np
 import pandas as pd
 from charges import rising_ambient, with_charges
-from rivals import circuit
+from pages import degrees, publish
+from rivals import CELLS, circuit
 from trainings import (
+    beside,
     by_seed,
     compare,
     dataset,
     digest,
+    judged,
     kept_table,
-    print_table,
     resplit,
     run_parts,
     scores,
     select,
     spread,
+    spreads,
+    table,
     trained,
 )
 
@@ -32,146 +36,150 @@ CLEAN = {"augmentation.sensor_errors": 0}
 METRICS = {"rmse": "RMSE", "mae": "MAE", "max": "max"}
 
 
-def voltage(cell="samsung-30t"):
-    """On the thesis's own cell. The circuit sees its pulse tests, the networks its mixed cycles."""
+def _voltage_errors(cell):
+    """The circuit sees the cell's pulse tests, and the networks its training cycles."""
     data = dataset(cell)
     runs = list(iter_runs(data, "test"))
 
-    def errors(key, cells):
-        def make():
-            tables = (bs.validate(cell, runs, soc=1.0) for cell in cells())
-            return pd.concat(table.assign(seed=k) for k, table in enumerate(tables))
+    def errors(key, model, seed):
+        made = kept_table(f"voltage-{digest(key)}", lambda: bs.validate(model, runs, soc=1.0))
+        return made.assign(seed=seed)
 
-        return kept_table(f"voltage-{digest(key)}", make)
-
-    tables = {"circuit": errors(cell, lambda: [circuit(cell)])}
+    tables = {"circuit": errors(circuit(cell).to_dict(), circuit(cell), 0)}
     for name in ("lstm-voltage", "gru-voltage"):
-        models = trained(name, data)
-        tables[name] = errors([model.key for model in models], models.copy)
+        tables[f"`{name}`"] = pd.concat(errors(m.key, m, m.seed) for m in trained(name, data))
+    return tables
+
+
+def _voltage_table(cell, published):
+    tables, rows = _voltage_errors(cell), {}
+    ambients = sorted(set(tables["circuit"]["ambient"]), reverse=True)
+    for name, found in tables.items():
+        theirs, wins = published.get(name, [""] * (len(ambients) + 1)), ""
+        *ours, seeds = beside(theirs, [by_seed(found, "rmse_mv", ambient=t) for t in ambients])
+        if name != "circuit":
+            seeded = found.groupby("seed")["rmse_mv"]
+            better = [np.mean(own.values < tables["circuit"]["rmse_mv"]) for _, own in seeded]
+            wins = judged(theirs[-1], 100 * np.array(better), higher_is_better=True)
+        if name in published:
+            rows[f"{name}, published"] = [*theirs, ""]
+        rows[name] = [*ours, wins, seeds]
+    columns = [*map(degrees, ambients), "runs won from the circuit, %", "seeds"]
+    return table(["RMSE, mV"], columns, rows)
+
+
+def voltage():
+    """On the thesis's own cell, the Samsung 30T."""
     published = {
-        "circuit": {40: "15–37", 25: "15–37", -20: "120–130"},
-        "lstm-voltage": dict.fromkeys((40, 25, 10, 0, -10), "13–46") | {-20: "43"},
+        "circuit": ["15–37", "15–37", "", "", "", "120–130", ""],
+        "`lstm-voltage`": [*["13–46"] * 5, "43", "92"],
     }
-    rows = [
-        (
-            f"{name}, RMSE in mV, {t} °C",
-            published.get(name, {}).get(t, ""),
-            by_seed(table, "rmse_mv", ambient=t),
-            "",
-        )
-        for name, table in tables.items()
-        for t in sorted(set(table["ambient"]), reverse=True)
-    ]
-    seeds = tables["lstm-voltage"].groupby("seed")["rmse_mv"]
-    wins = [100 * np.mean(own.values < tables["circuit"]["rmse_mv"].values) for _, own in seeds]
-    what = "runs on which lstm-voltage beats the circuit, %"
-    compare([*rows, (what, "92", wins, "")], higher_is_better=[what])
+    publish("voltage-samsung", _voltage_table("samsung-30t", published))
 
 
 def voltage_panasonic():
-    voltage("panasonic")
+    publish("voltage-panasonic", _voltage_table("panasonic", {}))
 
 
 def dnn():
     data = dataset("panasonic-dnn")
     warm = select(data, ambient=[25])
     everywhere, augmented = trained("dnn", data, CLEAN), trained("dnn", data)
-    table = scores(everywhere, data)
-    missing = "UDDS at 25 and 10 °C is missing from training"
-    faults = "scored under the 14 sensor cases; the paper has its own errors"
+    found = scores(everywhere, data)
 
     def us06(estimators):
         return by_seed(scores(estimators, warm, "sensors"), "mae", cycle="US06")
 
-    compare(
-        [
-            ("one network, MAE, 25 °C", "1.10", by_seed(table, "mae", ambient=25), missing),
-            ("one network, MAE, −20 °C", "2.17", by_seed(table, "mae", ambient=-20), ""),
-            ("sensor errors, MAE, US06, not augmented", "2.67", us06(everywhere), faults),
-            ("sensor errors, MAE, US06, augmented", "1.59", us06(augmented), faults),
-        ]
-    )
+    empty, full = (_seconds_to_forget(augmented, warm, rest) for rest in (0, 400))
+    rows = [
+        ("MAE at 25 °C", "1.10", by_seed(found, "mae", ambient=25)),
+        ("MAE at −20 °C", "2.17", by_seed(found, "mae", ambient=-20)),
+        ("MAE on US06 under sensor errors (ours are the 14 cases)", "2.67", us06(everywhere)),
+        ("… trained with sensor errors", "1.59", us06(augmented)),
+        ("seconds to forget a wrong first voltage, from an empty window", "10", empty),
+        ("… after 400 s at rest", "10", full),
+    ]
+    compare("dnn", rows)
+
+
+def _seconds_to_forget(nets, data, rest):
+    """For how long a first reading of 3.6 V on a full cell moves the estimate by 2 points."""
+    run = next(iter_runs(select(data, cycle=["US06"])))
+    right = run.isel(time=np.maximum(np.arange(-rest, 600), 0))
+    right = right.assign_coords(time=np.arange(rest + 600.0)).drop_vars("discharged_ah")
+    wrong = right.copy(deep=True)
+    wrong["voltage"][rest] = 3.6
+    moved = [abs(net.estimate(wrong) - net.estimate(right)).values[rest:] for net in nets]
+    return [np.flatnonzero(far > 0.02).max(initial=-1) + 1 for far in moved]
 
 
 def dnn_small():
     """The 4-4-1 network at 25 °C. The paper gives its best, so ours is shown over many seeds."""
     warm = select(dataset("panasonic-dnn"), ambient=[25])
-    small = {"network.hidden": [4, 4], "training.epochs": 60} | ALL_RUNS | CLEAN
-    everything = resplit(warm, train=warm["split"] != "")
-    rows = []
-    for note, data, seeds in (("", warm, 12), ("trained on the test runs too", everything, 4)):
-        table = scores(trained("dnn", data, small, seeds=seeds), warm)
-        rows += [
-            (f"MAE, {cycle}, {seeds} seeds", figure, by_seed(table, "mae", cycle=cycle), note)
-            for cycle, figure in (("HWFET", "0.61"), ("US06", "0.84"))
-        ]
-    compare(rows)
+    small = {"network.hidden": [4, 4], "training.epochs": 40} | ALL_RUNS | CLEAN
+    exact = small | {"training.optimiser": "levenberg-marquardt", "training.loss": "mse"}
+    exact |= {"training.epochs": 100, "training.rows": 6000}
+    cases = {
+        "the paper's loss": (warm, small, 8),
+        "least squares": (warm, exact, 12),
+        "least squares, on the test runs too": (_with_test_runs(warm), exact, 12),
+    }
+    published = {"HWFET": "0.61", "US06": "0.84"}
+    rows = {"published, its best network": [*published.values(), ""]}
+    for case, (data, settings, seeds) in cases.items():
+        found = scores(trained("dnn", data, settings, seeds=seeds), warm)
+        errors = [by_seed(found, "mae", cycle=cycle) for cycle in published]
+        rows[case] = beside(published.values(), errors)
+    publish("dnn-small", table(["MAE"], [*published, "seeds"], rows))
 
 
-def dnn_forgetting():
-    """Seconds for which a first reading of 3.6 V on a full cell moves the estimate by 2 points.
-
-    A mean over all the samples so far forgets as 1/n. After 400 s at rest, its window is full.
-    """
-    data = dataset("panasonic")
-    nets, rows = trained("dnn", data), []
-    run = next(iter_runs(select(data, ambient=[25], cycle=["US06"])))
-    for rest, note in ((0, "from an empty window"), (400, "after 400 s at rest")):
-        right = run.isel(time=np.maximum(np.arange(-rest, 600), 0))
-        right = right.assign_coords(time=np.arange(rest + 600.0)).drop_vars("discharged_ah")
-        wrong = right.copy(deep=True)
-        wrong["voltage"][rest] = 3.6
-        moved = [abs(net.estimate(wrong) - net.estimate(right)).values[rest:] for net in nets]
-        seconds = [np.flatnonzero(far > 0.02).max(initial=-1) + 1 for far in moved]
-        rows.append(("seconds to forget a wrong first voltage", "10", seconds, note))
-    compare(rows)
+def _with_test_runs(data):
+    """To train on: what a network misses then, no other training data could have taught it."""
+    return resplit(data, train=data["split"] != "")
 
 
 def fnn():
     """As in the thesis, each drive cycle is followed by its charge, in training and in scoring."""
     data = select(with_charges("lg-hg2"), ambient=ABOVE_COLDEST)
-    nets = trained("fnn", data)
-    table = scores(nets, data)
+    nets, rows = trained("fnn", data), {}
+    found = scores(nets, data)
     published = {
-        25: ("1.14", "0.66", "6.65"),
-        10: ("1.19", "0.85", "9.15"),
-        0: ("1.18", "0.78", "15.56"),
-        -10: ("1.28", "0.84", "15.73"),
+        "rmse": ("1.14", "1.19", "1.18", "1.28"),
+        "mae": ("0.66", "0.85", "0.78", "0.84"),
+        "max": ("6.65", "9.15", "15.56", "15.73"),
     }
-    missing = {10: "LA92 and Mixed 3 are missing", 0: "Mixed 3 is missing"}
-    rows = [
-        (f"{name}, {t} °C", figure, by_seed(table, metric, ambient=t), missing.get(t, ""))
-        for t, figures in published.items()
-        for (metric, name), figure in zip(METRICS.items(), figures, strict=True)
-    ]
+    for metric, theirs in published.items():
+        ours = [by_seed(found, metric, ambient=t) for t in ABOVE_COLDEST]
+        rows[f"{METRICS[metric]}, published"] = [*theirs, ""]
+        rows[f"{METRICS[metric]}, ours"] = beside(theirs, ours)
     drives = scores(nets, select(dataset("lg-hg2"), ambient=ABOVE_COLDEST))
-    rows += [
-        (f"MAE, {t} °C, on the drive cycles alone", "", by_seed(drives, "mae", ambient=t), "")
-        for t in published
-    ]
-    compare(rows)
+    alone = (by_seed(drives, "mae", ambient=t) for t in ABOVE_COLDEST)
+    rows["our MAE on the drive cycles alone"] = spreads(*alone)
+    publish("fnn", table([""], [*map(degrees, ABOVE_COLDEST), "seeds"], rows))
 
 
 def fnn_sensors():
-    data = select(dataset("lg-hg2"), ambient=ABOVE_COLDEST)
+    data = select(with_charges("lg-hg2"), ambient=ABOVE_COLDEST)
     robust = trained("fnn", data, {"augmentation.sensor_errors": 0.9})
     ratio = by_seed(scores(robust, data, "sensors")) / by_seed(scores(trained("fnn", data), data))
-    note = "trained with sensor errors; published as about double"
-    compare([("RMSE under the 14 sensor cases over clean RMSE", "2", ratio, note)])
+    publish("fnn-sensors", spread(ratio.dropna()))
 
 
 def fnn_butterworth():
     """The figures are published for an unnamed cell, so each of ours is tried."""
-    compare(
-        (
-            f"{name}, RMSE, −10 °C",
-            figure,
-            by_seed(scores(trained(name, dataset(cell)), dataset(cell)), ambient=-10),
-            cell,
-        )
-        for name, figure in (("fnn-butterworth", "0.66"), ("lstm", "0.90"))
-        for cell in ("panasonic", "lg-hg2", "samsung-30t")
-    )
+    cells = [select(dataset(cell), ambient=ABOVE_COLDEST) for cell in CELLS]
+    cases = {
+        "`lstm`, trained at every temperature": ("0.90", "lstm", map(dataset, CELLS)),
+        "`fnn-butterworth`, likewise": ("0.66", "fnn-butterworth", map(dataset, CELLS)),
+        "… from −10 to 25 °C, as published": ("0.66", "fnn-butterworth", cells),
+        "… on the test runs too": ("0.66", "fnn-butterworth", map(_with_test_runs, cells)),
+    }
+    rows = {}
+    for case, (theirs, recipe, sources) in cases.items():
+        found = (scores(trained(recipe, a), b) for a, b in zip(sources, cells, strict=True))
+        rows[case] = [theirs, *beside([theirs] * 3, [by_seed(f, ambient=-10) for f in found])]
+    columns = ["published", *CELLS.values(), "seeds"]
+    publish("fnn-butterworth", table(["RMSE at −10 °C"], columns, rows))
 
 
 def fnn_hybrid_storage():
@@ -190,43 +198,42 @@ def fnn_hybrid_storage():
     for case, gains in (("", [1]), (", ±3 % current gain", [0.97, 1.03])):
         errors = np.array([np.mean([rmse(e, gain) for gain in gains], axis=0) for e in estimators])
         rows += [
-            (f"{name}, RMSE on WLTC{case}", figure, ours, "simulated; theirs is measured")
+            (f"{name}, RMSE on WLTC{case}", figure, ours)
             for name, figure, ours in zip(
                 ("LFP", "lead-acid"), ("0.33", "0.84"), errors.T, strict=True
             )
         ]
-    compare(rows)
+    compare("fnn-hybrid-storage", rows)
 
 
 def recurrent():
     charged, data = with_charges("panasonic"), dataset("panasonic")
-    both = [
-        (f"{name}, MAE", figure, by_seed(scores(trained(name, charged), charged), "mae"), "charges")
-        for name, figure in (("lstm", "1.2–1.55"), ("fnn", "1.5–3.5"))
+    rows = [
+        (f"`{name}`, MAE with the charges", theirs, by_seed(found, "mae"))
+        for name, theirs in (("lstm", "1.2–1.55"), ("fnn", "1.5–3.5"))
+        for found in [scores(trained(name, charged), charged)]
     ]
     lstm, gru = (scores(trained(name, data), data) for name in ("lstm", "gru"))
-    cited = "the best of other papers that the thesis cites"
-    compare(
-        [
-            *both,
-            ("lstm, MAE, 10 °C", "0.57", by_seed(lstm, "mae", ambient=10), cited),
-            ("gru, MAE, LA92, 25 °C", "0.32", by_seed(gru, "mae", ambient=25, cycle="LA92"), cited),
-        ]
-    )
+    rows += [
+        ("`lstm`, MAE at 10 °C", "0.57", by_seed(lstm, "mae", ambient=10)),
+        ("`gru`, MAE on LA92 at 25 °C", "0.32", by_seed(gru, "mae", ambient=25, cycle="LA92")),
+    ]
+    compare("recurrent", rows)
 
 
 def rising():
     """Trained at steady ambients, and scored while the chamber warms."""
-    data, runs, rows = dataset("panasonic"), rising_ambient(), []
+    data, runs, rows = dataset("panasonic"), rising_ambient(), {}
     for name in ("dnn", "fnn", "fnn-butterworth", "lstm", "gru", "gru-hardened", "fusion"):
         nets = trained(name, data)
         errors = [by_seed(scores(nets, runs), "mae", ambient=start) for start in (10, -20)]
-        rows.append([name, *map(spread, errors), spread(by_seed(scores(nets, data), "mae"))])
-    print_table(["MAE", "from 10 °C", "from −20 °C", "steady ambients"], rows)
+        rows[f"`{name}`"] = spreads(*errors, by_seed(scores(nets, data), "mae"))
+    columns = ["from 10 °C", "from −20 °C", "the steady test runs", "seeds"]
+    publish("rising", table(["MAE"], columns, rows))
 
 
 PARTS = (
-    *(voltage, voltage_panasonic, dnn, dnn_small, dnn_forgetting, fnn, fnn_sensors),
+    *(voltage, voltage_panasonic, dnn, dnn_small, fnn, fnn_sensors),
     *(fnn_butterworth, fnn_hybrid_storage, recurrent, rising),
 )
 

@@ -7,6 +7,8 @@ Finished trainings are kept, so it can be run in parts, or stopped at any time.
 from functools import cache
 
 import numpy as np
+import pandas as pd
+from pages import publish, publish_rows
 from panel import PANEL
 from trainings import (
     FOLDERS,
@@ -16,10 +18,10 @@ from trainings import (
     code_of,
     dataset,
     digest,
-    print_table,
     run_parts,
     scores,
-    spread,
+    spreads,
+    table,
     trained,
     validating,
 )
@@ -29,30 +31,40 @@ from battery_sim.core.datasets import open_data
 from battery_sim.estimation.recipes import load_recipe
 from battery_sim.synthesis.recipe import load_recipe as load_dataset_recipe
 
-CELLS = ("panasonic", "lg-hg2", "samsung-30t")
+CELLS = {"panasonic": "Panasonic", "lg-hg2": "LG", "samsung-30t": "Samsung"}
 NETWORKS = ("gru", "lstm", "cnn-bilstm", "fnn", "fnn-butterworth", "dnn", "shallow-net", "lstm-ukf")
 LEARNERS = (
     "fusion",
     *(name for network in NETWORKS for name in (f"{network}-hardened", network)),
     *("svr", "gpr"),
 )
-ON_A_CIRCUIT = ("ekf", "ukf", "coulomb", "ocv")
+ON_A_CIRCUIT = ("gauge", "ekf", "ukf", "coulomb", "ocv")
 RECIPES = (*LEARNERS, *ON_A_CIRCUIT)
 
 TUNING_SHARE = 0.3
 """Of a recipe's epochs, for each trial."""
-FIRST_TRY = {"augmentation.random_starts": 0.8, "augmentation.sensor_errors": 0.8}
-TRIALS = {
-    "gru": [
-        {"augmentation.settle_s": 250},
-        {"features.period": 10},
-        {"features.period": 20},
-        {"training.weight_decay": 0.05},
-        {"augmentation.random_starts": 0.95, "augmentation.sensor_errors": 0.95},
-    ],
-    "fnn": [{"augmentation.settle_s": 250}, {"training.weight_decay": 0.05}],
+FIRST_TRY = {
+    "augmentation.random_starts": 0.8,
+    "augmentation.sensor_errors": 0.8,
+    "augmentation.road": True,
 }
-"""For one recurrent and one feed-forward network; the others of its kind take what wins."""
+LATER_SETTLING, DECAY = {"augmentation.settle_s": 250}, {"training.weight_decay": 0.05}
+FIELD_BOUNDS = {
+    "augmentation.current_gain": 0.02,
+    "augmentation.current_offset": 0.11,
+    "augmentation.voltage_offset": 0.004,
+    "augmentation.noise": 0,
+}
+TRIALS = {
+    "dnn": [LATER_SETTLING, FIELD_BOUNDS, DECAY, {"training.loss": "mse"}],
+    "lstm-ukf": [{"filter.process_noise": noise} for noise in (1e-6, 1e-7, 1e-8)],
+    "cnn-bilstm": [LATER_SETTLING, {"training.sequence": 100, "training.batch": 16}],
+    "gru": [LATER_SETTLING, DECAY, {"augmentation.road": False}],
+    "fnn": [LATER_SETTLING, DECAY],
+}
+"""`lstm` takes what wins for `gru`."""
+STAND_INS = {"lstm-ukf": {"network.hidden": [32], "training.epochs": 60}}
+"""A smaller network serves to tune the filter around it."""
 
 
 @cache
@@ -66,38 +78,53 @@ def circuit(cell):
 
 
 def estimators(recipe, data, cell):
-    """One for each seed, or the one that is built on the circuit `cell()`."""
+    """One for each seed. Those that are built on the circuit `cell` get no data."""
     if recipe in LEARNERS:
         return trained(recipe, data)
-    built = bs.train(recipe, cell=cell())
+    if recipe == "gauge":
+        return trained(recipe, None, cell=cell)
+    built = bs.train(recipe, cell=cell)
     built.key = digest(built.card.recipe, recipe, built.cell.to_dict())
     return [built]
 
 
+def on_real_cells(recipe, scenario):
+    """For each cell, the RMSE by seed."""
+    made = (estimators(recipe, dataset(cell), circuit(cell)) for cell in CELLS)
+    return [
+        by_seed(scores(nets, dataset(cell), scenario))
+        for nets, cell in zip(made, CELLS, strict=True)
+    ]
+
+
+def best_first(rows, errors):
+    """`errors` holds, for each row, its figures by seed."""
+    order = sorted(rows, key=lambda key: np.mean([np.median(each) for each in errors[key]]))
+    return {key: rows[key] for key in order}
+
+
 def real(recipes=RECIPES):
-    """Trained on each cell's real training cycles. The best on `road` comes first."""
-    rows, scenarios = {}, ("field", "road")
-    for recipe in recipes:
-        errors = []
-        for cell in CELLS:
-            nets = estimators(recipe, dataset(cell), lambda cell=cell: circuit(cell))
-            errors += [by_seed(scores(nets, dataset(cell), name)) for name in scenarios]
-        rank = np.mean([np.median(each) for each in errors[1::2]])
-        rows[rank, recipe] = [recipe, *map(spread, errors)]
-    header = [f"{cell}, {name}" for cell in CELLS for name in scenarios]
-    print_table(["RMSE", *header], [rows[key] for key in sorted(rows)])
+    """Trained on each cell's real training cycles."""
+    road = {f"`{recipe}`": on_real_cells(recipe, "road") for recipe in recipes}
+    rows = {f"`{r}`": spreads(*road[f"`{r}`"], *on_real_cells(r, "field")) for r in recipes}
+    columns = [f"`{name}`, {cell}" for name in ("road", "field") for cell in CELLS.values()]
+    publish("every-recipe", table(["recipe"], [*columns, "seeds"], best_first(rows, road)))
+    for block, recipe in (("fusion-on-road", "`fusion`"), ("gru-on-road", "`gru-hardened`")):
+        if recipe in road:
+            publish(block, "{:.1f}, {:.1f} and {:.1f}".format(*map(np.median, road[recipe])))
 
 
 def costs(recipes=RECIPES):
     """On the Panasonic, with the error on whole runs and clean sensors that papers report."""
-    data, rows = dataset("panasonic"), []
-    for recipe in recipes:
-        nets = estimators(recipe, data, lambda: circuit("panasonic"))
+    data, rows, errors = dataset("panasonic"), {}, {}
+    for recipe in (each for each in recipes if not each.endswith("-hardened")):
+        nets, key = estimators(recipe, data, circuit("panasonic")), f"`{recipe}`"
         sizes = (nets[0].parameters, nets[0].operations / nets[0].card.period)
         seconds = np.median([net.training_seconds for net in nets])
-        figures = (f"{figure:,.0f}" for figure in (*sizes, seconds))
-        rows.append([recipe, spread(by_seed(scores(nets, data))), *figures])
-    print_table(["recipe", "full", "parameters", "operations a second", "training, CPU s"], rows)
+        errors[key] = [by_seed(scores(nets, data))]
+        rows[key] = [*(f"{figure:,.0f}" for figure in (*sizes, seconds)), *spreads(*errors[key])]
+    columns = ["parameters", "operations a second", "training, CPU s", "`full`", "seeds"]
+    publish("recipe-costs", table(["recipe"], columns, best_first(rows, errors)))
 
 
 @cache
@@ -113,38 +140,63 @@ def duties():
     return open_data(file).load()
 
 
-def life(recipes=RECIPES, trained_on=("lg-hg2", "life")):
-    """On the shipped circuit of the LG, which made the data and which the filters are given."""
-    data, rows = duties(), []
-    loads = list(dict.fromkeys(data["cycle"].values))
+def _over_days(nets):
+    """The RMSE on each duty and on all, and the count of seeds."""
+    found = scores(nets, duties(), "life")
+    each = {load: by_seed(found, cycle=load).median() for load in found["cycle"].unique()}
+    return each | dict(zip(("mean", "seeds"), spreads(by_seed(found)), strict=True))
+
+
+def _by_recipe(rows):
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("recipe")
+
+
+def life(recipes=RECIPES):
+    """On the shipped circuit of the LG, which made the data and which the filters are given.
+
+    The networks have learnt from the LG's real drive cycles.
+    """
+    cell = bs.load_cell("lg-hg2")
+    made = {f"`{recipe}`": estimators(recipe, dataset("lg-hg2"), cell) for recipe in recipes}
+    errors = {key: [by_seed(scores(nets, duties(), "life"))] for key, nets in made.items()}
+    rows = {key: _over_days(nets) for key, nets in made.items()}
+    publish("every-recipe-life", _by_recipe(best_first(rows, errors)), digits=1)
+
+
+def life_trained(recipes=LEARNERS):
+    """The same, with the networks trained on other days of these duties."""
     for recipe in recipes:
-        for source in trained_on if recipe in LEARNERS else [""]:
-            runs = dataset(source) if source in CELLS else data
-            table = scores(estimators(recipe, runs, lambda: "lg-hg2"), data, "life")
-            errors = [*(by_seed(table, cycle=load) for load in loads), by_seed(table)]
-            rows.append([recipe, source, *map(spread, errors)])
-    print_table(["RMSE", "trained on", *loads, "mean"], rows)
+        row = {f"`{recipe}`": _over_days(trained(recipe, duties()))}
+        publish_rows("trained-on-duties", _by_recipe(row), digits=1)
 
 
 def tune():
     """Each change is kept for the next trials if it lowers the error over the three cells."""
-    runs = [validating(dataset(cell)) for cell in CELLS]
+    runs, rows = [validating(dataset(cell)) for cell in CELLS], {}
     for name, trials in TRIALS.items():
         epochs = round(TUNING_SHARE * load_recipe(name).settings["training"]["epochs"])
-        short = {"training.epochs": epochs, "training.hold_out": 0, "augmentation.road": True}
-        rows, best, least = [], FIRST_TRY, np.inf
-        for change in [{}, *trials]:
-            errors = [
-                by_seed(scores(trained(name, data, short | best | change), data, "road"))
-                for data in runs
-            ]
-            mean = np.exp(np.mean(np.log([np.median(each) for each in errors])))
-            rows.append([change, *map(spread, errors), f"{mean:.2f}"])
-            if mean < least:
+        best = {"training.epochs": epochs, "training.hold_out": 0} | STAND_INS.get(name, {})
+        least = np.inf
+        for change in [{}, FIRST_TRY, *trials]:
+            nets = (trained(name, data, best | change, seeds=1) for data in runs)
+            errors = [scores(*each, "road")["rmse"].mean() for each in zip(nets, runs, strict=True)]
+            mean = np.exp(np.mean(np.log(errors)))
+            kept = change is FIRST_TRY or mean < least
+            if kept:
                 best, least = best | change, mean
-        print_table([f"{name}, road RMSE", *CELLS, "geometric mean"], rows)
+            rows[f"`{name}`", _described(change)] = [*errors, mean, "yes" * bool(kept and change)]
+    columns = [*CELLS.values(), "geometric mean", "kept"]
+    publish("hardening", table(["recipe", "change"], columns, rows))
+
+
+def _described(change):
+    named = {"as published": {}, "hardened": FIRST_TRY, "the bounds of `field`": FIELD_BOUNDS}
+    spelt = ", ".join(f"`{key.split('.')[1]}={value}`".lower() for key, value in change.items())
+    return next((name for name, each in named.items() if each == change), spelt)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, costs, life, tune)}
+    parts = {
+        part.__name__.replace("_", "-"): part for part in (real, costs, life, life_trained, tune)
+    }
     run_parts(__doc__, parts, on_request=["tune"])

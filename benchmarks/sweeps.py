@@ -6,17 +6,17 @@ trainings are kept, so it can be run in parts, or stopped at any time.
 
 import math
 
-import numpy as np
 from charges import with_charges
+from pages import publish
 from trainings import (
     by_seed,
     compare,
     dataset,
-    print_table,
     run_parts,
     scores,
     select,
-    spread,
+    spreads,
+    table,
     trained,
     validating,
 )
@@ -58,14 +58,12 @@ SWEEPS = {
 
 
 def sweeps():
-    data = validating(dataset("panasonic"))
+    data, rows = validating(dataset("panasonic")), {}
     for title, points in SWEEPS.items():
-        nets = [trained("fnn-butterworth", data, BASE | changes) for changes in points.values()]
-        rows = [
-            ["parameters", *(each[0].parameters for each in nets)],
-            ["RMSE", *(spread(by_seed(scores(each, data))) for each in nets)],
-        ]
-        print_table([title, *points], rows)
+        for point, changes in points.items():
+            nets = trained("fnn-butterworth", data, BASE | changes)
+            rows[title, str(point)] = [nets[0].parameters, *spreads(by_seed(scores(nets, data)))]
+    publish("sweeps", table(["what varies", "value"], ["parameters", "RMSE", "seeds"], rows))
 
 
 def seeds():
@@ -73,8 +71,7 @@ def seeds():
     data = select(with_charges("lg-hg2"), ambient=[25])
     short = {"network.hidden": [50, 50], "training.epochs": 10, "training.hold_out": 0}
     errors = by_seed(scores(trained("fnn", data, short, seeds=MANY_SEEDS), data))
-    quartiles = "–".join(f"{value:.2f}" for value in np.percentile(errors, [25, 75]))
-    compare([(f"RMSE over {MANY_SEEDS} seeds", "0.90–1.45", errors, f"quartiles {quartiles}")])
+    compare("many-seeds", [("RMSE at 25 °C", "0.90–1.45", errors)])
 
 
 if __name__ == "__main__":

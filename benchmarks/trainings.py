@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from lab import RESULTS, lab_data
+from pages import publish
 
 import battery_sim as bs
 from battery_sim.core.catalog import find
@@ -81,11 +82,6 @@ def validating(data):
     return resplit(data, train=data["split"] == "train", test=held_out)
 
 
-def training_as_test(data):
-    """The training runs, marked to be scored: it tells a poor fit from poor generalisation."""
-    return resplit(data, test=data["split"] == "train")
-
-
 def digest(*parts):
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
 
@@ -130,19 +126,26 @@ def _make_timed(make, seed, file):
     new.save(file)
 
 
-def trained(recipe, data, settings=None, start_from=None, weights=None, seeds=None):
-    """One estimator for each of `SEEDS`, or of so many `seeds`. `start_from` is such a list too."""
-    seeds = range(seeds or len(SEEDS))
-    changed = load_recipe(recipe).override(settings or {})
-    inputs = changed.settings, contents(data), weights, code_of(bs.train, kinds=[changed.kind])
-    starts = [start_from and start_from[seed] for seed in seeds]
-    keys = [digest(inputs, start and start.key) for start in starts]
+def trained(recipe, data, settings=None, start_from=None, weights=None, seeds=None, cell=None):
+    """One estimator for each of so many `seeds`. `start_from` is such a list too.
+
+    By default they are `SEEDS`, and any further ones that an earlier run has kept.
+    """
+    changed, sources = load_recipe(recipe).override(settings or {}), [] if data is None else data
+    inputs = changed.settings, contents(sources), weights, code_of(bs.train, kinds=[changed.kind])
+    inputs += (cell.to_dict(),) if cell else ()
+
+    def file(seed):
+        return KEPT / f"{recipe}-{digest(inputs, start_from and start_from[seed].key)}-{seed}.est"
 
     def make(seed):
-        options = {"settings": settings, "start_from": starts[seed], "weights": weights}
-        return bs.train(recipe, data, seed=seed, **options)
+        options = {"settings": settings, "start_from": start_from and start_from[seed]}
+        return bs.train(recipe, data, seed=seed, weights=weights, cell=cell, **options)
 
-    return kept([KEPT / f"{recipe}-{keys[seed]}-{seed}.est" for seed in seeds], make)
+    count, most = seeds or len(SEEDS), seeds or len(start_from or ()) or np.inf
+    while count < most and file(count).exists():
+        count += 1
+    return kept([file(seed) for seed in range(count)], make)
 
 
 def kept_table(name, make):
@@ -196,19 +199,27 @@ def print_table(header, rows):
     print(flush=True)
 
 
-def compare(rows, higher_is_better=()):
-    """Rows of (what, the figure as published, ours by seed, a note). A range counts as its top."""
-    body = []
-    for what, published, ours, note in rows:
-        figures = [float(number) for number in re.findall(r"[\d.]+", published)]
-        if not figures:
-            verdict = ""
-        else:
-            gap = np.median(ours) - max(figures)
-            gap = -gap if what in higher_is_better else gap
-            verdict = "met" if gap <= 0 else f"missed by {spread([gap])}"
-        body.append([what, published, spread(ours), verdict, note])
-    print_table(["figure", "published", "ours (least–greatest)", "", "note"], body)
+def spreads(*figures):
+    """A row of figures by seed, and last the count of seeds that stand behind each."""
+    return [*map(spread, figures), min(map(np.size, figures))]
+
+
+def judged(published, ours, higher_is_better=False):
+    """Our figure, in bold if its median misses the published one. A range counts as its top."""
+    figures = [float(number) for number in re.findall(r"[\d.]+", published)]
+    gap = np.median(ours) - max(figures) if figures else 0
+    return f"**{spread(ours)}**" if (-gap if higher_is_better else gap) > 0 else spread(ours)
+
+
+def beside(published, ours):
+    """As `spreads`, with each judged against its published figure."""
+    return [*map(judged, published, ours), spreads(*ours)[-1]]
+
+
+def compare(block, rows):
+    """Publish rows of (what, the figure as published, ours by seed)."""
+    figures = {what: [theirs, *beside([theirs], [ours])] for what, theirs, ours in rows}
+    publish(block, table(["figure"], ["published", "ours", "seeds"], figures))
 
 
 def run_parts(description, parts, on_request=()):
@@ -216,7 +227,7 @@ def run_parts(description, parts, on_request=()):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of: {', '.join(parts)}")
     parser.add_argument("--minutes", type=float, help="start no training after this long")
-    parser.add_argument("--seeds", type=int, default=len(SEEDS), help="how many to train")
+    parser.add_argument("--seeds", type=int, default=len(SEEDS), help="the least to train")
     arguments = parser.parse_args()
     SEEDS[:] = range(arguments.seeds)
     if unknown := set(arguments.parts) - set(parts):

@@ -4,22 +4,26 @@ Settings were chosen on the Panasonic's training cycles. Finished trainings are 
 run in parts, or stopped at any time.
 """
 
+from collections import defaultdict
 from functools import cache
 
 import numpy as np
 import pandas as pd
 from lab import lab_data
+from pages import publish
+from rivals import CELLS
 from trainings import (
     FOLDERS,
     KEPT,
+    beside,
     by_seed,
     dataset,
-    print_table,
     resplit,
     run_parts,
     scores,
     select,
     spread,
+    table,
     trained,
 )
 
@@ -35,7 +39,7 @@ from battery_sim.estimation.networks.lanes import Lanes
 from battery_sim.estimation.recipes import load_recipe
 from battery_sim.fitting.merging import merge_logs
 
-CELLS = {"panasonic": 2.9, "lg-hg2": 3.0}
+CAPACITIES = {"panasonic": 2.9, "lg-hg2": 3.0}
 CAPACITY_TESTS = {"panasonic": "25degC/*3349_Dis1C*", "lg-hg2": "*/*_Cap_1C.csv"}
 PART = {
     "panasonic": ["Cycle 1", "Cycle 2", "Cycle 3"],
@@ -46,6 +50,7 @@ LITTLE_DATA = {"training.epochs": 20, "training.hold_out": 0}
 FED_TRUTH = {"training.teacher_forcing": True, "training.hold_out": 0}
 """No run validates, since validation would score the network on its own estimates."""
 SMALL_LSTM = {"network.hidden": [10], "training.epochs": 30, "training.learning_rate": 0.03}
+LOCKED = {"training.locked": [0]}
 BRIEF = {"training.epochs": 2, "training.hold_out": 0}
 """So few updates that a network from scratch is about as poor as the thesis's."""
 PERIOD = load_recipe("cnn-bilstm").settings["features"]["period"]
@@ -62,7 +67,7 @@ def characterisation(cell):
         pulses = merge_logs([run for run in logs if run.attrs["cycle"] != "C/20"])
         capacity = sorted(folder.glob(CAPACITY_TESTS[cell]))
         for sources, file in zip((pulses, slow, capacity), files, strict=True):
-            bs.convert(sources, file, capacity=CELLS[cell], soc=1.0)
+            bs.convert(sources, file, capacity=CAPACITIES[cell], soc=1.0)
     return [open_data(file).load() for file in files]
 
 
@@ -109,31 +114,37 @@ def doyle():
         trained("cnn-bilstm", resplit(synthetic, train=synthetic["split"] == "train"), FED_TRUTH),
         trained("cnn-bilstm", synthetic),
     )
-    rows = []
+    rows = {}
 
-    def add(cell, case, data, taught=None, closed=None):
+    def add(cell, case, theirs, data, taught=None, closed=None):
         tables = [scores_given_the_truth(taught, data)]
         tables += [scores(nets, data) for nets in (taught, closed) if nets]
-        figures = [[spread(by_seed(table, key)) for key in ("mae", "max")] for table in tables]
-        rows.append([cell, case, *map(" / ".join, figures), *[""] * (3 - len(tables))])
+        *ours, seeds = beside([theirs, "", ""], [by_seed(found, "mae") for found in tables])
+        rows[cell, case] = [theirs, *ours, *[""] * (3 - len(ours)), seeds if taught else ""]
 
-    add("doyle", "nothing: the previous SOC, copied", synthetic)
-    add("doyle", "its training split", synthetic, *sources)
-    for cell in CELLS:
-        data = dataset(cell)
+    copied = "nothing: the previous SOC, copied"
+    add("`doyle`", copied, "", synthetic)
+    add("`doyle`", "its training split", "0.077", synthetic, *sources)
+    for cell in CAPACITIES:
+        data, name = dataset(cell), CELLS[cell]
         tests = [select(each, ambient=[25]) for each in characterisation(cell)]
-        add(cell, "nothing: the previous SOC, copied", data)
-        for origin, starts in (("scratch", (None, None)), ("doyle", sources)):
+        add(name, copied, "", data)
+        for origin, theirs, starts in (
+            ("scratch", "3.17", (None, None)),
+            ("`doyle`", "0.243", sources),
+        ):
             pair = [
                 trained("cnn-bilstm", tests, LITTLE_DATA | reading, start, weights=[1, 1, 1])
                 for reading, start in zip((FED_TRUTH, {}), starts, strict=True)
             ]
-            add(cell, f"tests at 25 °C, from {origin}", data, *pair)
-            add(cell, "the same, scored from 0 °C up", data.isel(run=data["ambient"] >= 0), *pair)
+            add(name, f"the tests, from {origin}", theirs, data, *pair)
+            warm = select(data, ambient=[25])
+            add(name, f"the tests, from {origin}; scored at 25 °C", theirs, warm, *pair)
         pair = (trained("cnn-bilstm", data, reading) for reading in (FED_TRUTH, {}))
-        add(cell, "all training cycles, from scratch", data, *pair)
+        add(name, "all the training cycles, from scratch", "0.494", data, *pair)
     readings = ["fed the truth", "the same network in closed loop", "trained in closed loop"]
-    print_table(["MAE / max on", "trained on", *readings], rows)
+    columns = ["published", *readings, "seeds"]
+    publish("transfer-doyle", table(["MAE on", "trained on"], columns, rows))
 
 
 def part(cell):
@@ -147,29 +158,34 @@ def cell_to_cell():
     def lstm(data, start=None, **changes):
         return trained("lstm", data, SMALL_LSTM | changes, start)
 
-    rows = []
-    for cell in PART:
-        data, (other, third) = dataset(cell), (each for each in PART if each != cell)
+    rows = defaultdict(list)
+    for cell, other, third in (np.roll(list(CELLS), -k).tolist() for k in range(len(CELLS))):
+        data, few = dataset(cell), part(cell)
         source, several = lstm(dataset(other)), lstm([part(other), part(third)])
-        locked = {"training.locked": [0]}
         cases = {
-            "all, from scratch": lstm(data),
-            f"all, from all of {other}": lstm(data, source),
-            "all, from parts of the other two": lstm(data, several),
-            "a part, from scratch": lstm(part(cell)),
-            f"a part, from all of {other}": lstm(part(cell), source),
-            "the same, LSTM layer locked": lstm(part(cell), source, **locked),
-            "all, briefly, from scratch": lstm(data, **BRIEF),
-            f"all, briefly, from all of {other}": lstm(data, source, **BRIEF),
+            ("all", "scratch"): lstm(data),
+            ("all", "the next cell"): lstm(data, source),
+            ("all", "parts of the other two"): lstm(data, several),
+            ("a part", "scratch"): lstm(few),
+            ("a part", "the next cell"): lstm(few, source),
+            ("a part", "the same, LSTM layer locked"): lstm(few, source, **LOCKED),
+            ("all, briefly", "scratch"): lstm(data, **BRIEF),
+            ("all, briefly", "the next cell"): lstm(data, source, **BRIEF),
         }
         for case, nets in cases.items():
-            table = scores(nets, data)
-            if case.endswith("scratch"):
-                baseline = by_seed(table).median()
-            cut = 100 * (1 - by_seed(table).median() / baseline)
-            figures = spread(by_seed(table, ambient=25)), spread(by_seed(table))
-            rows.append([cell, case, *figures, "" if case.endswith("scratch") else f"{cut:.0f}"])
-    print_table(["cell", "trained on", "RMSE at 25 °C", "RMSE", "cut against scratch, %"], rows)
+            found = scores(nets, data)
+            errors, cut = by_seed(found), ""
+            if case[1] == "scratch":
+                baseline = errors.median()
+            else:
+                cut = f", {100 * (errors.median() / baseline - 1):+.0f} %".replace("-", "−")
+            rows[case].append((f"{spread(errors)}{cut}", len(nets)))
+            if case[0] != "a part" and case[1] == "scratch":
+                warm = by_seed(found, ambient=25)
+                rows[case[0], "scratch; scored at 25 °C"].append((spread(warm), len(nets)))
+    figures = {k: [*(text for text, _ in row), min(n for _, n in row)] for k, row in rows.items()}
+    labels = ["trained on", "starting from"]
+    publish("cell-to-cell", table(labels, [*CELLS.values(), "seeds"], figures))
 
 
 if __name__ == "__main__":
