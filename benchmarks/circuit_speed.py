@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from lab import best_time, report
+from pages import publish, publish_measured
 
 CELL, BATCH = "panasonic-18650pf", 1024
 
@@ -59,8 +60,9 @@ def kernels(cell, hour, peer):
 
     rng, loads = np.random.default_rng(0), {"current": hour[["current"]]}
     loads["power"] = (hour.current * hour.voltage).to_dataset(name="power")
+    figures = {}
     for name, load in loads.items():
-        targets = (500, 10_000) if name == "current" else (None, None)
+        targets = (500, 10_000) if name == "current" else (None, 8_000)
         alone = best_time(lambda load=load: bs.simulate(cell, load, soc=0.95), 20)
         report(
             f"one bs.simulate call by {name}, {1e3 * alone:.2f} ms",
@@ -83,7 +85,10 @@ def kernels(cell, hour, peer):
             at_least=targets[1],
             unit="times",
         )
+        figures[f"one `simulate` call, by {name}"] = times_faster(peer, alone)
+        figures[f"a batch on one core, by {name}"] = times_faster(peer, each)
         if name == "current":
+            publish("circuit-times", f"{round(peer / each, -2):,.0f}")
             with ThreadPoolExecutor(2) as pool:
                 both = best_time(lambda jobs=jobs: list(pool.map(run, [jobs, jobs])), 5) / (
                     2 * BATCH
@@ -92,6 +97,12 @@ def kernels(cell, hour, peer):
             memory = np.zeros(ROWS * hour.time.size * BATCH)
             floor = best_time(lambda memory=memory: memory.fill(1.0)) / BATCH
             report("time against only writing its output to memory", each / floor, unit="times")
+            figures["two threads"] = f"{each / both:.2f} times one"
+    publish_measured("circuit-speed", figures)
+
+
+def times_faster(peer, ours):
+    return f"{1e3 * ours:.3g} ms for an hour: {peer / ours:,.0f} times faster"
 
 
 def start_up(c_rate):
@@ -113,6 +124,8 @@ def start_up(c_rate):
     what = f"`battery-sim simulate`, {times['ours']:.2f} s, against import pybamm and a solve"
     report(what, times["peer"] / times["ours"], at_least=1, unit="times")
     report("`battery-sim --help`", times["help"], unit="s")
+    figure = f"{times['ours']:.1f} s; importing PyBaMM and solving takes {times['peer']:.1f} s"
+    publish_measured("circuit-speed", {"`battery-sim simulate`, the whole process": figure})
 
 
 def main():

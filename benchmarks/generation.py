@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from lab import best_time, measure_command, report
+from pages import publish_measured
 
 import battery_sim as bs
 
@@ -74,6 +75,8 @@ def drive_cycles(folder):
     report("PyBaMM's Thevenin model, one hour", peer, unit="s")
     report(f"drive-cycles: 5,000 runs, {hours:,.0f} h, one worker, whole process", whole, unit="s")
     report("  times faster than PyBaMM", hours * peer / whole, at_least=1500)
+    figure = f"{hours:,.0f} hours in {whole:.1f} s: {hours * peer / whole:,.0f} times faster"
+    publish_measured("generation-speed", {"`drive-cycles`, 5,000 runs to Zarr, one worker": figure})
 
 
 def speed(folder):
@@ -89,6 +92,8 @@ def speed(folder):
     report("  on disk", sum(f.stat().st_size for f in output.rglob("*")) / 1e6, unit="MB")
     both, _ = generate(recipe, folder / "two.zarr", "--runs", 10_000, "--workers", 2)
     report("the same with two workers", both, unit="s")
+    figure = f"{whole:.1f} s in {peak:.0f} MB on one worker, and {both:.1f} s on two"
+    publish_measured("generation-speed", {"10,000 one-hour circuit runs to Zarr": figure})
 
 
 def memory(folder):
@@ -98,6 +103,8 @@ def memory(folder):
         shutil.rmtree(folder / "data.zarr")
         report(f"peak memory, {runs:,} runs", peaks[-1], at_most=1000, unit="MB")
     report("ten times the runs, times the memory", peaks[1] / peaks[0], at_most=1.05)
+    figure = f"{peaks[0]:.0f} and {peaks[1]:.0f} MB"
+    publish_measured("generation-speed", {"memory for 10,000 and 100,000 runs": figure})
 
 
 def workers(folder):
@@ -111,6 +118,8 @@ def workers(folder):
         report(f"16 DFN hours, {count} worker(s), within a warm process", seconds[-1], unit="s")
     report("two workers against one", seconds[0] / seconds[1], at_least=1.7)
     print("identical numbers:", results[0].identical(results[1]))
+    figure = f"{seconds[0]:.1f} s on one worker, and {seconds[1]:.1f} s on two"
+    publish_measured("generation-speed", {"16 one-hour DFN runs, start-up apart": figure})
 
 
 def doyle(folder):

@@ -1,133 +1,172 @@
-"""The fast physics solver against stock PyBaMM: speed and agreement on one drive-cycle hour.
+"""The fast physics solver against stock PyBaMM: speed and agreement.
 
-    python benchmarks/physics.py [spm] [spme] [dfn] [bpx] [build] [circuits] [--resume]
+    python benchmarks/physics.py [spm] [spme] [dfn] [steady] [agreement] [cold] [bpx] [circuits]
 
-All parts take about ten minutes, nearly all of it in stock PyBaMM. Times are CPU time on one core,
-without building the model. `--resume` goes on from the pieces that an interrupted run finished.
+Each part takes up to a minute or so, nearly all of it in stock PyBaMM. Times are CPU time on one
+core, without building the model.
 """
 
 import argparse
-import json
-import os
-import shutil
-import tempfile
-import time
 import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from lab import RESULTS, lab_data, report
+from lab import lab_data, report
+from pages import degrees, publish, publish_rows
+from stock_pybamm import LUMPED, SET_UPS, cpu_time, driving, pybamm, rested, stepping
 
 import battery_sim as bs
-from battery_sim.models.physics.parameters import import_pybamm
-
-pybamm = import_pybamm()
+from battery_sim.core.jobs import Job
+from battery_sim.loads.resolve import resolve_load
 
 SETS = ("Marquis2019", "OKane2022")
-MODELS = {"spm": ("SPM", 60), "spme": ("SPMe", 30), "dfn": ("DFN", 50)}
-START = 0.95
-PIECE, PIECES = 600, RESULTS / "physics"
+MODELS = {"spm": ("SPM", 250, 600), "spme": ("SPMe", 500, 150), "dfn": ("DFN", 900, 60)}
+"""PyBaMM's name, the target, and the samples on which stock's set-ups are tried."""
+START, PLAY, BATCH = 0.95, 600, 32
+USUAL, BEST = "times faster than the default", "than the quickest"
+REFERENCE = "IDAKLU on Rust, stopping at each sample"
+STEADY = {
+    "1C for 55 minutes": [(1.0, 3300)],
+    "a day with two ten-hour rests": [(0.4, 7200), (0.0, 36_000), (-0.35, 7200), (0.0, 36_000)],
+}
+"""Steps of a C-rate and its seconds."""
 
 
-def cpu_time(work, repeats=1):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
-    return np.median(times), result
+def rmse_mv(one, other):
+    return 1000 * float(np.sqrt(np.mean((one - other) ** 2)))
 
 
-def stock(values, model, options, taken_ah, celsius, current):
-    """A simulation with PyBaMM's own mesh, solver and tolerances, at rest `taken_ah` below full."""
-    values = values.copy()
-    values.set_initial_state(1.0)
-    equations = getattr(pybamm.lithium_ion, model)(options)
-    for side, electrode, sign in (
-        ("negative", equations.param.n, -1),
-        ("positive", equations.param.p, 1),
-    ):
-        most = values[f"Maximum concentration in {side} electrode [mol.m-3]"]
-        share = taken_ah / float(values.evaluate(electrode.Q_init))
-        values[f"Initial concentration in {side} electrode [mol.m-3]"] += sign * share * most
-    kelvin = celsius + 273.15
-    values.update({"Ambient temperature [K]": kelvin, "Initial temperature [K]": kelvin})
-    values.update({"Lower voltage cut-off [V]": 1.5, "Upper voltage cut-off [V]": 4.8})
-    values["Current function [A]"] = current
-    simulation = pybamm.Simulation(equations, parameter_values=values)
-    simulation.build()
-    return simulation
+def _number(text):
+    return float(text.replace(",", ""))
 
 
-def interpolated(make, seconds, current):
-    """The usual way to run a drive cycle. Returns the CPU time and the voltage."""
-    simulation = make(pybamm.Interpolant(seconds, current, pybamm.t))
-    solver, model = simulation.solver, simulation.built_model
-    solver.solve(model, seconds[:2])  # its set-up is part of building
-    return cpu_time(lambda: solver.solve(model, seconds, t_interp=seconds)["Voltage [V]"](seconds))
+def stock_start(cell, name, soc, celsius):
+    taken, kind = (1 - soc) * cell.soc_reference_ah, MODELS[cell.model][0]
+    return rested(pybamm.ParameterValues(name), kind, LUMPED, taken, celsius)
 
 
-def held(make, current, ours, file):
-    """The same load as ours, each current held for its second, in pieces of ten minutes.
+def us06(cell, celsius, plays):
+    options = {"temperature": celsius, "soc": START, "at_limit": "derate"}
+    return bs.simulate(
+        cell, bs.simulate(cell, "us06", repeat=plays, **options)[["current"]], **options
+    )
 
-    Our whole hour is timed again after each piece, so that both see the machine in the same state.
+
+def quickest(trials):
+    """Of each set-up's time and voltage: the quickest of the default solver's, and of all.
+
+    One counts only if it is within 1 mV of the first.
     """
-    simulation = make("[input]")
-    solver, model, ends = simulation.solver, simulation.built_model, np.array([0.0, 1.0])
-    solution = solver.step(None, model, 1e-6, inputs={"Current function [A]": 0.0})
-    done = {"voltage": [], "stock": [], "ours": []}
-    if file.exists():
-        done = json.loads(file.read_text())
-        solution = pybamm.Solution(np.zeros(1), np.array(done["state"]), model, solution.all_inputs)
-    while len(done["voltage"]) < current.size:
-        start = time.process_time()
-        for amperes in current[len(done["voltage"]) :][:PIECE]:
-            inputs = {"Current function [A]": amperes}
-            solution = solver.step(solution, model, 1.0, inputs=inputs, save=False, t_interp=ends)
-            done["voltage"].append(float(solution["Voltage [V]"].entries[-1]))
-        done["stock"].append(time.process_time() - start)
-        done["ours"].append(cpu_time(ours)[0])
-        done["state"] = np.array(solution.last_state.all_ys[0]).tolist()
-        file.write_text(json.dumps(done))
-    return sum(done["stock"]), np.mean(done["ours"]), np.array(done["voltage"])
+    first = next(iter(trials.values()))[1]
+    times = {name: time for name, (time, volts) in trials.items() if rmse_mv(volts, first) < 1}
+    usual = [name for name in times if SET_UPS[name].is_default]
+    return min(usual, key=times.get), min(times, key=times.get)
 
 
-def drive_cycle_hour(name, model, celsius):
-    cell, (kind, target) = bs.load_cell(name, model), MODELS[model]
-    case, file = f"{kind}, {name}, {celsius:g} °C", PIECES / f"{name}-{model}-{celsius:g}.json"
-    if file.with_suffix(".done").exists():
-        return
+def ratios(ours, usual, best, set_up, target):
+    report("  times faster than stock's default solver", usual / ours, at_least=target)
+    report(f"  than its quickest: {set_up}", best / ours, at_least=target)
+    return {
+        USUAL: f"{usual / ours:,.0f}",
+        BEST: f"{best / ours:,.0f}",
+        "which is": set_up,
+    }
 
-    def simulate(load, **options):
-        return bs.simulate(cell, load, temperature=celsius, soc=START, at_limit="derate", **options)
 
-    def make(amperes):
-        thermal = {"thermal": "lumped", "heat of mixing": "false"}
-        taken = (1 - START) * cell.soc_reference_ah
-        return stock(pybamm.ParameterValues(name), kind, thermal, taken, celsius, amperes)
+def batch_of_hours(model):
+    (kind, target, samples), rows = MODELS[model], {}
+    for name in SETS:
+        cell = bs.load_cell(name, model)
+        hour = us06(cell, 25.0, 6)
+        seconds, current = hour.time.values, hour.current.values
+        assert seconds[-1] == 6 * PLAY
+        # Each run starts elsewhere in the cycle, at its own SOC and ambient, so no lanes are alike.
+        jobs = []
+        for k in range(BATCH):
+            load = xr.Dataset({"current": ("time", np.roll(current, 113 * k))}, {"time": seconds})
+            steps = resolve_load(load, cell)
+            jobs.append(Job(steps, START - k / 400, 15.0 + k * 7 % 21, at_limit="derate"))
+        ours, traces = cpu_time(partial(cell.run, jobs), 1 if model == "dfn" else 5)
+        assert all(trace.time.size == seconds.size for trace in traces)
+        alone, _ = cpu_time(partial(cell.run, jobs[:1]), 3)
 
-    load = simulate("us06", repeat=6)[["current"]]
-    seconds, current = load.time.values, load.current.values
-    assert seconds[-1] == 3600
-    held_time, beside_held, voltage = held(make, current[1:], lambda: simulate(load), file)
-    # The hour is six plays of one cycle, so for the slowest model one play stands for all.
-    plays = 1 if model == "dfn" else 6
-    usual_time = (
-        6 / plays * interpolated(make, *(x[: 600 * plays + 1] for x in (seconds, current)))[0]
-    )
-    our_time, ours = cpu_time(lambda: simulate(load), 3)
-    power_time, _ = cpu_time(lambda: simulate("us06", repeat=6), 3)
-    error = 1000 * (ours.voltage.values[1:] - voltage)
-    ratio = min(usual_time / our_time, held_time / beside_held)
-    print(
-        f"{case}: stock {usual_time:.2f} s interpolated and {held_time:.2f} s held; ours "
-        f"{our_time:.4f} s ({beside_held:.4f} s beside the held run, {power_time:.4f} s by power)"
-    )
-    report("  times faster, the lower of the two ratios", ratio, at_least=target)
-    report("  the same, under power control", ratio * our_time / power_time)
-    report("  RMSE against stock", np.sqrt(np.mean(error**2)), at_most=1, unit="mV")
-    report("  largest error", np.abs(error).max(), at_most=15, unit="mV")
-    file.with_suffix(".done").touch()
+        start = stock_start(cell, name, START, 25.0)
+        ways = [way for way, set_up in SET_UPS.items() if not set_up.voltage_only]
+        solvers = {way: driving(start, seconds, current, way) for way in ways}
+        usual, best = quickest({way: cpu_time(partial(solvers[way], samples + 1)) for way in ways})
+        # The hour is six plays of one cycle, so for the slower models one play stands for all.
+        plays, repeats = (6, 3) if model == "spm" else (1, 1)
+        stock = [
+            6 / plays * cpu_time(partial(solvers[way], PLAY * plays + 1), repeats)[0]
+            for way in (usual, best)
+        ]
+        print(f"{kind}, {name}: stock takes {stock[0]:.3g} s ({usual}), and {stock[1]:.3g} s")
+        rows[kind, f"`{name}`"] = {
+            "an hour alone, ms": 1000 * alone,
+            "in the batch": 1000 * ours / BATCH,
+            **ratios(ours / BATCH, *stock, best, target),
+        }
+    if model == "dfn":
+        for block, column in {"dfn-times": USUAL, "dfn-times-quickest": BEST}.items():
+            publish(block, " to ".join(sorted({row[column] for row in rows.values()}, key=_number)))
+    publish_rows("physics-speed", pd.DataFrame(rows).T.rename_axis(["model", "set"]), digits=1)
+
+
+def steady_loads():
+    rows = {}
+    for name in SETS:
+        cell = bs.load_cell(name, "dfn")
+        start = stock_start(cell, name, 1.0, 25.0)
+        solvers = {way: stepping(start, way) for way in SET_UPS if not SET_UPS[way].stops}
+        for label, rates in STEADY.items():
+            steps = [(rate * cell.soc_reference_ah, seconds) for rate, seconds in rates]
+            load = "; ".join(
+                f"{'Discharge' if amperes > 0 else 'Charge'} at {abs(amperes)} A for {seconds} s"
+                if amperes
+                else f"Rest for {seconds} s"
+                for amperes, seconds in steps
+            )
+            ours, run = cpu_time(partial(bs.simulate, cell, load), 5)
+            trials = {way: cpu_time(partial(solve, steps)) for way, solve in solvers.items()}
+            usual, best = quickest(trials)
+            print(f"{label}, {name}:", {way: round(time, 3) for way, (time, _) in trials.items()})
+            rows[label, f"`{name}`"] = {
+                "ms": 1000 * ours,
+                "RMSE, mV": f"{rmse_mv(run.voltage.values[1:], trials[usual][1]):.2f}",
+                **ratios(ours, trials[usual][0], trials[best][0], best, 15),
+            }
+    publish("physics-steady", pd.DataFrame(rows).T.rename_axis(["load", "set"]), digits=1)
+
+
+def agreement():
+    """Stock holds each current for its second, as we do."""
+    rows = {}
+    for model, (kind, *_) in MODELS.items():
+        for name in SETS:
+            cell, row = bs.load_cell(name, model), rows.setdefault((kind, f"`{name}`"), {})
+            for celsius in (25.0, 0.0):
+                run = us06(cell, celsius, 1).isel(time=slice(1, None))
+                solve = stepping(stock_start(cell, name, START, celsius), REFERENCE)
+                stock = solve([(amperes, 1) for amperes in run.current.values])
+                rmse, worst = rmse_mv(run.voltage, stock), 1000 * abs(run.voltage - stock).max()
+                report(f"{kind}, {name}, {celsius:g} °C: RMSE", rmse, at_most=1, unit="mV")
+                row[degrees(celsius)] = f"{rmse:.2f} ({float(worst):.1f})"
+    publish("physics-agreement", pd.DataFrame(rows).T.rename_axis(["model", "set"]))
+
+
+def cold():
+    """The particles' surfaces fill, and the cell is derated at the edge of that."""
+    cell, rows = bs.load_cell("okane-nmc", "dfn"), {}
+    bs.simulate(cell, "Rest for 1 second")
+    for label, load in {"US06": "us06", "2C": "Discharge at 2C for 10 minutes"}.items():
+        for celsius in (-20, -30, -40):
+            options = {"temperature": celsius, "at_limit": "derate", "repeat": 1}
+            seconds, run = cpu_time(partial(bs.simulate, cell, load, **options))
+            assert run.stop_reason == "end_of_load"
+            rows.setdefault(label, {})[degrees(celsius)] = seconds
+    publish("physics-cold", pd.DataFrame(rows).T.rename_axis("load"))
 
 
 def measured_drive_cycle():
@@ -141,27 +180,13 @@ def measured_drive_cycle():
     bs.simulate(cell, "Rest for 1 second")
     our_time, ours = cpu_time(lambda: bs.simulate(cell, load, voltage_limits=(1.5, 4.8)))
     values = pybamm.ParameterValues.create_from_bpx(file)
-    stock_time, voltage = interpolated(
-        lambda amperes: stock(values, "DFN", {}, 0.0, 25.0, amperes), seconds, -charging
-    )
+    solve = driving(rested(values, "DFN", {}, 0.0, 25.0), seconds, -charging, REFERENCE)
+    stock_time, voltage = cpu_time(lambda: solve(seconds.size))
     mine, theirs = (1000 * np.sqrt(np.mean((v - measured) ** 2)) for v in (ours.voltage, voltage))
     print(f"DFN from BPX, measured drive cycle: stock {stock_time:.1f} s, ours {our_time:.2f} s")
     report("  RMSE of stock PyBaMM", theirs, unit="mV")
     report("  our RMSE", float(mine), unit="mV")
     report("  ours less stock's", float(mine) - theirs, at_most=1, unit="mV")
-
-
-def building(name):
-    from battery_sim.models.physics import building
-
-    bs.simulate(name, "Rest for 1 second", model="spm")
-    with tempfile.TemporaryDirectory() as os.environ["BATTERY_SIM_CACHE"]:
-        for model in MODELS:
-            for what in ("build", "load from the cache"):
-                building._built.clear()
-                seconds, _ = cpu_time(lambda m=model: bs.load_cell(name, m).soc_reference_ah)
-                report(f"{MODELS[model][0]}, {name}: {what}", seconds, unit="s")
-    del os.environ["BATTERY_SIM_CACHE"]
 
 
 def circuits():
@@ -179,22 +204,11 @@ def circuits():
 
 
 if __name__ == "__main__":
+    parts = {model: partial(batch_of_hours, model) for model in MODELS}
+    parts |= {"steady": steady_loads, "agreement": agreement, "cold": cold}
+    parts |= {"bpx": measured_drive_cycle, "circuits": circuits}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*MODELS, "bpx", "build", "circuits"])
-    parser.add_argument("--cell", action="append")
-    parser.add_argument("--resume", action="store_true")
-    asked = parser.parse_args()
+    parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore")
-    if not asked.resume:
-        shutil.rmtree(PIECES, ignore_errors=True)
-    PIECES.mkdir(parents=True, exist_ok=True)
-    for name in asked.cell or SETS:
-        for model in (part for part in asked.parts if part in MODELS):
-            for celsius in (25.0, 0.0):
-                drive_cycle_hour(name, model, celsius)
-        if "build" in asked.parts:
-            building(name)
-    if "bpx" in asked.parts:
-        measured_drive_cycle()
-    if "circuits" in asked.parts:
-        circuits()
+    for part in parser.parse_args().parts:
+        parts[part]()

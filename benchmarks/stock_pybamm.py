@@ -3,6 +3,7 @@
 import logging
 import time
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,31 @@ pybamm = import_pybamm()
 pybamm.logger.setLevel(logging.ERROR)
 
 LUMPED = {"thermal": "lumped", "heat of mixing": "false"}
-DEFAULT = "IDAKLU"
-SET_UPS = {
-    "IDAKLU, stopping at each sample": (pybamm.IDAKLUSolver, "casadi", True),
-    "IDAKLU, not stopping": (pybamm.IDAKLUSolver, "casadi", False),
-    "IDAKLU on Rust, stopping at each sample": (pybamm.IDAKLUSolver, "rust", True),
-    "IDAKLU on Rust, not stopping": (pybamm.IDAKLUSolver, "rust", False),
-    "diffsol, stopping at each sample": (pybamm.DiffsolSolver, "rust", True),
-    "diffsol, not stopping": (pybamm.DiffsolSolver, "rust", False),
-}
-"""The solver, the form of the equations, and whether it stops. The first two are its default."""
+
+
+class SetUp(NamedTuple):
+    solver: type
+    form: str
+    """Of the equations."""
+    stops: bool
+    voltage_only: bool = False
+    """It keeps no states, which pays only where there are many more samples than steps."""
+
+    @property
+    def is_default(self):
+        """The solver and form that `pybamm.Simulation` takes unless it is told otherwise."""
+        return self.form == "casadi"
+
+
+SET_UPS = {}
+for name, solver, form in (
+    ("IDAKLU", pybamm.IDAKLUSolver, "casadi"),
+    ("IDAKLU on Rust", pybamm.IDAKLUSolver, "rust"),
+    ("diffsol", pybamm.DiffsolSolver, "rust"),
+):
+    SET_UPS[f"{name}, stopping at each sample"] = SetUp(solver, form, True)
+    SET_UPS[name] = SetUp(solver, form, False)
+    SET_UPS[f"{name}, voltage only"] = SetUp(solver, form, False, True)
 
 
 def cpu_time(work, repeats=1):
@@ -53,10 +69,11 @@ def rested(values, model, options, taken_ah, celsius):
 
 
 def _built(start, current, set_up):
-    (equations, values), (solver, form, _) = start, SET_UPS[set_up]
+    (equations, values), (solver, form, _, voltage_only) = start, SET_UPS[set_up]
     equations, values = equations.new_copy(), values.copy()
     equations.convert_to_format, values["Current function [A]"] = form, current
-    simulation = pybamm.Simulation(equations, parameter_values=values, solver=solver())
+    chosen = solver(output_variables=["Voltage [V]"]) if voltage_only else solver()
+    simulation = pybamm.Simulation(equations, parameter_values=values, solver=chosen)
     simulation.build()
     return simulation.solver, simulation.built_model
 
@@ -67,7 +84,7 @@ def driving(start, seconds, current, set_up):
 
     def solve(count):
         times = seconds[:count]
-        stops = times if SET_UPS[set_up][2] else times[[0, -1]]
+        stops = times if SET_UPS[set_up].stops else times[[0, -1]]
         return solver.solve(model, stops, t_interp=times)["Voltage [V]"].entries
 
     solve(2)  # Its set-up is part of building.

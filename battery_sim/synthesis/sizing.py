@@ -13,6 +13,7 @@ from battery_sim.core.errors import InputError
 from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Mode, Step
 from battery_sim.models.ecm.cell import Circuit
+from battery_sim.models.physics.solver.memory import LANES as PHYSICS_LANES
 from battery_sim.synthesis.batches import Batch, Chunking, run_batch
 from battery_sim.synthesis.planning import Plan, Run
 
@@ -68,11 +69,14 @@ def member_names(plan: Plan) -> tuple[str, ...]:
 
 
 def choose_layout(plan: Plan, size: Size, container: Any) -> Chunking:
-    """Circuits are so quick that they go in batches. Any other run is worth saving on its own."""
-    runs = 1
+    """Runs that share a processor's lanes go in batches. Any other is worth saving on its own."""
+    most = lanes = 1
     if all(isinstance(cell, Circuit) for cell in plan.cells):
-        runs = max(1, min(BATCH_RUNS, BATCH_SAMPLES // size.longest, size.runs))
-        runs -= runs % LANES if runs > LANES else 0
+        most, lanes = BATCH_RUNS, LANES
+    elif all(getattr(cell, "solver", None) == "fast" for cell in plan.cells):
+        most = lanes = PHYSICS_LANES
+    runs = max(1, min(most, BATCH_SAMPLES // size.longest, size.runs))
+    runs -= runs % lanes if runs > lanes else 0
     samples = min(CHUNK_SAMPLES, 2 ** math.ceil(math.log2(max(size.longest, 256))))
     return Chunking(plan.recipe.period, runs, samples, len(member_names(plan)), container)
 

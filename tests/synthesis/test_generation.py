@@ -172,6 +172,14 @@ def test_hybrid_storage_shares_the_load_between_two_chemistries():
     assert lfp > 2 * lead_acid > 0
 
 
+def test_a_physics_cells_runs_share_the_solvers_lanes(monkeypatch):
+    kind, sizes = type(bs.load_cell("doyle-lco")), []
+    run, socs = kind.run, {"soc": {"uniform": [0.4, 0.6]}, "runs": 8}
+    monkeypatch.setattr(kind, "run", lambda cell, jobs: sizes.append(len(jobs)) or run(cell, jobs))
+    bs.generate({"cell": "doyle-lco", "model": "spm", "load": "Rest for 1 min"} | socs)
+    assert sizes[-2:] == [4, 4]
+
+
 def test_a_physics_cell_ages_by_losing_lithium():
     recipe = {"cell": "doyle-lco", "model": "spm", "load": "Discharge at 1C for 1 min"}
     data = bs.generate(recipe | {"ageing": {"fade": [0, 0.2]}, "states": True})

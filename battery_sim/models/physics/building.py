@@ -1,6 +1,7 @@
 """Builds each cell and model once per process, or takes it from the store."""
 
 import math
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -46,6 +47,8 @@ from battery_sim.models.physics.solver.stepping import Machine
 from battery_sim.models.physics.strides import stride_soc
 
 MAX_IN_MEMORY, MAX_SPECIMENS = 16, 64
+MANY_STATES = 200
+"""A model with more takes long enough to compile to say so."""
 
 _built: dict[tuple[str, str], "Built"] = {}
 _building = threading.Lock()
@@ -247,6 +250,9 @@ def _load(parameters: Parameters, model: str) -> Built | None:
 def _build(parameters: Parameters, model: str) -> Built:
     with PYBAMM_LOCK:
         equations, program, reason = build_equations(parameters, model), None, None
+        if equations.layout.size > MANY_STATES:
+            what = f"Compiling the {model.upper()} of {parameters.label} for this machine."
+            print(what, "It takes some seconds.", file=sys.stderr, flush=True)
         with explained(parameters.label, "cannot be handed to CasADi"):
             try:
                 program = lower(equations)
