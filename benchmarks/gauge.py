@@ -1,9 +1,8 @@
 """`gauge`, as `build` trains it, on the panel of real cells and over days of each duty.
 
-    python benchmarks/gauge.py [panel|choosing|one-drive|life|foresight|pack ...] [--cells NAME ...]
+    python benchmarks/gauge.py [panel|choosing|one-drive|room-only|life|foresight|pack ...]
 
-Fits and trainings are kept in benchmarks/results/ under a digest of their code. --circuits names a
-folder of circuits that are already fitted, as NAME.json.
+Fits and trainings are kept in benchmarks/results/ under a digest of their code.
 """
 
 import argparse
@@ -12,14 +11,14 @@ import warnings
 import zlib
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from lab import RESULTS, lab_data, report
+from pages import TITLES, degrees, publish, publish_headline, publish_rows
 from panel import EVERY_CELL, PANEL
 
 import battery_sim as bs
-from battery_sim.cli.common import print_table
 from battery_sim.core.code_digest import code_digest
 from battery_sim.core.datasets import stack
 from battery_sim.core.pauses import logged, sleeping
@@ -34,35 +33,59 @@ from battery_sim.fitting.pulses import DRIVE_CYCLE
 ROAD = dict(zip(PANEL, (1.1, 1.1, 1.4, 0.9, 4.0, 2.5), strict=True))
 FULL = dict(zip(PANEL, (0.7, 0.7, 0.7, 0.7, 1.0, 1.0), strict=True))
 LIFE = {"okane-nmc": 1.0, "prada-lfp": 3.0}
-DAY, PERIOD = 86_400, 5.0
+CHEMISTRIES = {"okane-nmc": "NMC", "prada-lfp": "LFP"}
+FADES = {"okane-nmc": 0.115, "prada-lfp": 0.14}
+"""A recipe's `fade` takes both lithium and active material. These leave about 80 % health."""
+DAY, PERIOD, SEEDS = 86_400, 5.0, [0, 1, 2]
+USUAL, ONE_DRIVE, ROOM_ONLY = "given", "one-drive", "25C"
+"""What a build sees: the given tests, those and one drive cycle, or those at 25 °C alone."""
+
+
+def given(name, seen):
+    cell = EVERY_CELL[name]
+    if seen == ROOM_ONLY:
+        return [run for run in cell.given if run.ambient == 25]
+    return cell.given
+
+
+def drives(name, seen):
+    """The one nearest to room temperature."""
+    cycles = EVERY_CELL[name].cycles if seen == ONE_DRIVE else []
+    return sorted(cycles, key=lambda run: abs(run.ambient - 25))[:1]
 
 
 @cache
-def circuit(name, drives=0):
-    cell = EVERY_CELL[name]
-    if OPTIONS.circuits and not drives:
-        return bs.load_cell(OPTIONS.circuits / f"{name}.json")
-    file = RESULTS / f"gauge-{name}-{drives}-{code_digest(bs.fit.__module__)}.json"
+def circuit(name, seen=USUAL):
+    file = RESULTS / f"gauge-{name}-{seen}-{code_digest(bs.fit.__module__)}.json"
     if not file.exists():
-        bs.fit([*cell.given, *cell.cycles[:drives]], capacity=cell.capacity).save(file)
+        runs = [*given(name, seen), *drives(name, seen)]
+        bs.fit(runs, capacity=EVERY_CELL[name].capacity).save(file)
     return bs.load_cell(file)
 
 
 @cache
-def gauge(name, seed=0, drives=0):
-    cell, fitted = EVERY_CELL[name], circuit(name, drives)
+def gauge(name, seed=0, seen=USUAL):
+    fitted = circuit(name, seen)
     inputs = repr((fitted.to_dict(), load_recipe("gauge").settings)).encode()
     key = code_digest("battery_sim.estimation.gauge.estimator") + f"{zlib.crc32(inputs):08x}"
-    file = RESULTS / f"gauge-{name}-{drives}-{key}-{seed}.est"
+    file = RESULTS / f"gauge-{name}-{seen}-{key}-{seed}.est"
     if not file.exists():
         # As in `build`, the given runs that are drive cycles are trained on.
         driven = {test["name"] for test in fitted.notes["tests"] if test["kind"] == DRIVE_CYCLE}
-        given = [add_soc(run, fitted.capacity_ah) for run in cell.given if run.name in driven]
-        real = [run for run in given if "soc" in run] + (cell.cycles[:drives] if drives else [])
+        real = [add_soc(run, fitted.capacity_ah) for run in given(name, seen) if run.name in driven]
+        real = [run for run in real if "soc" in run] + drives(name, seen)
         started = time.process_time()
         bs.train("gauge", real or None, cell=fitted, seed=seed).save(file)
         report(f"{name}: training, in CPU time", time.process_time() - started, unit="s")
     return bs.load_estimator(file)
+
+
+def is_whole():
+    return OPTIONS.seeds == SEEDS and not OPTIONS.cells
+
+
+def spread(values):
+    return f"{np.median(values):.2f} ({min(values):.2f}–{max(values):.2f})"
 
 
 def by_ambient(estimator, data, scenarios=("road", "full")):
@@ -75,47 +98,88 @@ def by_ambient(estimator, data, scenarios=("road", "full")):
     return table.groupby(["scenario", "ambient"])[["rmse", "coverage"]].mean()
 
 
+def scores(name, runs, seen=USUAL):
+    """Each seed's mean `road` and `full`; and by ambient the median `road`, its bar, and `ekf`."""
+    data = stack([resample(run) for run in runs])
+    seeds = [by_ambient(gauge(name, seed, seen), data) for seed in OPTIONS.seeds]
+    ekf = by_ambient(bs.train("ekf", cell=circuit(name, seen)), data, ["road"]).loc["road"]
+    means = {it: [table.loc[it, "rmse"].mean() for table in seeds] for it in ("road", "full")}
+    road = pd.concat([table.loc["road"] for table in seeds]).groupby("ambient").median()
+    table = road.assign(inside=100 * road["coverage"], ekf=ekf["rmse"])[["rmse", "inside", "ekf"]]
+    print(table.T.round(2), flush=True)
+    return means, table
+
+
+def summary(means, table):
+    return {
+        "`road`": spread(means["road"]),
+        "`full`": spread(means["full"]),
+        "inside the 95 % bar": f"{table['inside'].mean():.0f} %",
+        "at the worst temperature": f"{table['inside'].min():.0f} %",
+        "`ekf`, `road`": table["ekf"].mean(),
+    }
+
+
 def panel(part="scored"):
+    found = {}
     for name in OPTIONS.cells or PANEL:
         if not (runs := getattr(EVERY_CELL[name], part)):
             continue
-        data = stack([resample(run) for run in runs])
-        seeds = [by_ambient(gauge(name, seed), data) for seed in OPTIONS.seeds]
-        ekf = by_ambient(bs.train("ekf", cell=circuit(name)), data, ["road"]).loc["road", "rmse"]
+        means, table = found[name] = scores(name, runs)
         for scenario, targets in (("road", ROAD), ("full", FULL)):
-            means = [table.loc[scenario, "rmse"].mean() for table in seeds]
-            title = f"{name}: {scenario} ({min(means):.2f} to {max(means):.2f})"
-            report(title, np.median(means), at_most=targets.get(name))
-        road, inside = (
-            np.median([table.loc["road", figure] for table in seeds], axis=0)
-            for figure in ("rmse", "coverage")
-        )
-        report(f"{name}: inside the bar", 100 * inside.mean(), at_least=88, at_most=99, unit="%")
-        report(f"{name}: the same, at the worst temperature", 100 * inside.min(), at_least=75)
-        report(f"{name}: behind ekf ({ekf.mean():.2f}), at worst", (road - ekf).max(), at_most=0.2)
-        rows = [["gauge", *road], ["inside, %", *100 * inside], ["ekf", *ekf]]
-        print_table(["road", *(f"{ambient:g} °C" for ambient in ekf.index)], rows)
+            report(f"{name}: {scenario}", np.median(means[scenario]), at_most=targets.get(name))
+        report(f"{name}: inside the bar", table["inside"].mean(), at_least=88, at_most=99, unit="%")
+        report(f"{name}: the same, at the worst temperature", table["inside"].min(), at_least=75)
+        report(f"{name}: behind ekf, at worst", (table["rmse"] - table["ekf"]).max(), at_most=0.2)
+    if part != "scored" or not is_whole():
+        return
+    rows = {TITLES[name]: summary(*found[name]) for name in found}
+    publish("gauge-panel", pd.DataFrame(rows).T)
+    cold = {TITLES[name]: found[name][1]["rmse"] for name in list(PANEL)[:3]}
+    publish("gauge-cold", pd.DataFrame(cold).sort_index(ascending=False).rename(degrees).T)
+    headline = {
+        "`build`'s `gauge`, entered mid-drive with real electronics": "{road:.1f}",
+        "… the share of the time inside its 95 % bar": "{inside:.0f} %",
+        "… from a full cell with clean sensors": "{full:.1f}",
+        "an extended Kalman filter on the same circuit, mid-drive": "{ekf:.1f}",
+    }
+    figures = {
+        name: {**table.mean(), **{it: np.median(means[it]) for it in means}}
+        for name, (means, table) in found.items()
+    }
+    publish_headline(
+        {row: {it: text.format(**figures[it]) for it in figures} for row, text in headline.items()}
+    )
+
+
+def room_only():
+    rows = {}
+    for name in OPTIONS.cells or list(PANEL)[:3]:
+        runs = [run for run in PANEL[name].scored if run.ambient >= 0]
+        means, table = scores(name, runs, ROOM_ONLY)
+        report(f"{name}: from 25 °C alone", np.median(means["road"]), at_most=1.6)
+        rows[TITLES[name]] = summary(means, table)
+    publish("gauge-room-only", pd.DataFrame(rows).T, whole=is_whole())
 
 
 def one_drive():
-    for name in OPTIONS.cells or PANEL:
-        if EVERY_CELL[name].cycles:
-            data = stack([resample(run) for run in EVERY_CELL[name].scored])
-            without, with_one = (
-                np.median(
-                    [
-                        by_ambient(gauge(name, seed, drives), data, ["road"])["rmse"].mean()
-                        for seed in OPTIONS.seeds
-                    ]
-                )
-                for drives in (0, 1)
-            )
-            report(f"{name}: one drive cycle costs", with_one - without, at_most=0.1)
+    """One seed, the same with and without."""
+    rows = {}
+    for name in OPTIONS.cells or list(PANEL)[:3]:
+        data = stack([resample(run) for run in PANEL[name].scored])
+        without, with_one = rows[TITLES[name]] = [
+            by_ambient(gauge(name, 0, seen), data, ["road"])["rmse"].mean()
+            for seen in (USUAL, ONE_DRIVE)
+        ]
+        report(f"{name}: one drive cycle costs", with_one - without, at_most=0.1)
+    table = pd.DataFrame(rows, index=["`road`", "with one drive cycle"])
+    publish("gauge-one-drive", table, whole=not OPTIONS.cells)
 
 
 def days_of(name, duty, fade=0.0):
     """A fortnight of the stand-in's own physics."""
-    file = RESULTS / f"gauge-life-{name}-{OPTIONS.model}-{duty}-{fade}.npz"
+    key = code_digest(bs.generate.__module__)
+    file = RESULTS / f"gauge-life-{name}-{OPTIONS.model}-{duty}-{fade}-{key}.npz"
     if not file.exists():
         recipe = bs.Recipe(
             cell=name, model=OPTIONS.model, load=duty, repeat=17, duration=14 * DAY, soc=0.7
@@ -123,7 +187,7 @@ def days_of(name, duty, fade=0.0):
         ageing = {"ageing": {"fade": fade}} if fade else {}
         recipe = recipe.replace(period=PERIOD, ambient=20, **ageing)
         run = bs.generate(recipe).isel(run=0).dropna("time")
-        np.savez(file, **{key: run[key].values for key in ("time", *MEASURED, "soc")})
+        np.savez(file, **{key: run[key].values for key in ("time", *MEASURED, "soc", "soh")})
     return dict(np.load(file))
 
 
@@ -137,47 +201,57 @@ def read(truth, error, sleeps=True):
     return run, truth["soc"][kept]
 
 
+def fortnight(name, duty, fade=0.0):
+    """RMSE, the share inside the bar and the error in health, in per cent: medians over seeds."""
+    truth, ah, found = days_of(name, duty, fade), circuit(name).capacity_ah, []
+    for seed in OPTIONS.seeds:
+        # These draws are not those on which the filter was designed.
+        error = road_error(np.random.default_rng([seed, DUTIES.index(duty), 1]), ah, 14 * DAY)
+        run, true = read(truth, error)
+        soc, scored = gauge(name, seed).estimate(run), run["time"].values >= 3600
+        wrong = np.abs(soc.values - true)[scored]
+        # No estimator can tell the sensor's gain from the capacity.
+        health = float(soc["capacity_ah"][-1]) / ah / (1 + error.current_gain)
+        inside = np.mean(wrong < 1.96 * soc["std"].values[scored])
+        found.append([np.sqrt(np.mean(wrong**2)), inside, health - truth["soh"]])
+    return 100 * np.median(found, axis=0)
+
+
 def life():
+    tables, others = {}, {}
     for name in OPTIONS.cells or LIFE:
-        estimator, ah, rows = gauge(name, OPTIONS.seeds[0]), circuit(name).capacity_ah, []
-        for k, duty in enumerate(DUTIES):
-            error = road_error(np.random.default_rng(k), ah, 14 * DAY)
-            run, true = read(days_of(name, duty), error)
-            soc, scored = estimator.estimate(run), run["time"].values >= 3600
-            wrong = np.abs(soc.values - true)[scored]
-            # No estimator can tell the sensor's gain from the capacity.
-            fade = 1 - float(soc["capacity_ah"][-1]) / ah / (1 + error.current_gain)
-            inside = np.mean(wrong < 1.96 * soc["std"].values[scored])
-            rows.append([duty, *(100 * np.array([np.sqrt(np.mean(wrong**2)), inside, fade]))])
-        print_table([name, "RMSE", "inside, %", "false fade, %"], rows)
-        rmse, inside, fade = np.array([row[1:] for row in rows]).T
+        rows = {duty: fortnight(name, duty) for duty in DUTIES}
+        rmse, inside, health = np.transpose(list(rows.values()))
         report(f"{name}: life, the worst duty", rmse.max(), at_most=LIFE[name])
         report(f"{name}: inside the bar, the worst duty", inside.min(), at_least=85, unit="%")
-        report(f"{name}: false fade, the worst duty", fade.max(), at_most=2, unit="%")
-        error = replace(road_error(np.random.default_rng(0), ah, 14 * DAY), current_gain=0)
+        report(f"{name}: false fade, the worst duty", -health.min(), at_most=2, unit="%")
         for duty in ("commuting", "storage"):
-            found = estimator.estimate(read(days_of(name, duty, 0.2), error)[0])["capacity_ah"][-1]
-            report(
-                f"{name}: 80 % health under {duty}, off by",
-                abs(100 * float(found) / ah - 80),
-                at_most=2,
-            )
-        parked(name, estimator, error)
-        stuck(name, estimator, error)
+            row = rows[f"{duty}, at about 80 % health"] = fortnight(name, duty, FADES[name])
+            title = f"{name}: {days_of(name, duty, FADES[name])['soh']:.0%} health under {duty}"
+            report(f"{title}, off by", abs(row[2]), at_most=2)
+        figures = ["RMSE", "inside, %", "error in health"]
+        tables[CHEMISTRIES[name]] = pd.DataFrame(rows, index=figures).T
+        estimator = gauge(name, OPTIONS.seeds[0])
+        error = road_error(np.random.default_rng(0), circuit(name).capacity_ah, 14 * DAY)
+        others[CHEMISTRIES[name]] = parked(name, estimator, error) | stuck(name, estimator, error)
+    publish("gauge-life", pd.concat(tables, axis=1), whole=is_whole(), digits=1)
+    publish_rows("gauge-trials", pd.DataFrame(others), whole=is_whole(), digits=1)
 
 
 def parked(name, estimator, error):
-    cell = bs.load_cell(name, OPTIONS.model)
+    cell, found = bs.load_cell(name, OPTIONS.model), {}
     run = bs.simulate(cell, "Drive wltc for 1 hour; Rest for 25 hours", soc=0.9, period=PERIOD)
     truth = {key: run[key].values for key in ("time", *MEASURED, "soc")}
     for title, sensors, sleeps in (
         ("at 0 A", SensorError(), False),
-        ("asleep, on the road", error, True),
-        ("awake, on the road", error, False),
+        ("asleep, with `road` sensors", error, True),
+        ("awake, with `road` sensors", error, False),
     ):
         soc = estimator.estimate(read(truth, sensors, sleeps)[0])
-        moved = abs(float(soc[-1] - soc.sel(time=7200, method="pad")))
-        report(f"{name}: a day parked {title}", 100 * moved, at_most=0.5, unit="points")
+        moved = 100 * abs(float(soc[-1] - soc.sel(time=7200, method="pad")))
+        report(f"{name}: a day parked {title}", moved, at_most=0.5, unit="points")
+        found[f"points moved in a day parked {title}"] = moved
+    return found
 
 
 def stuck(name, estimator, error):
@@ -187,13 +261,17 @@ def stuck(name, estimator, error):
         soc, time = estimator.estimate(run), run["time"].values
         wrong, during = np.abs(soc.values - true), (time > start) & (time < start + 18_000)
         worst.append(100 * wrong[time > start + 18_000 + DAY / 2].max())
-        shown.append(np.mean(((wrong < 1.96 * soc["std"]) | (soc["status"] > 0))[during]))
+        shown.append(100 * np.mean(((wrong < 1.96 * soc["std"]) | (soc["status"] > 0))[during]))
     target = {"at_most": 3} if "nmc" in name else {}
     report(f"{name}: half a day after 5 h of stuck current, at worst", max(worst), **target)
-    report(f"{name}: meanwhile, inside the bar or flagged", 100 * min(shown), unit="%")
+    return {
+        "largest error from 12 h after five hours of stuck current": max(worst),
+        "% of those hours inside the bar or flagged": float(min(shown)),
+    }
 
 
 def foresight():
+    powers, energies = {}, {}
     for name in LIFE:
         estimator, ratios = gauge(name, OPTIONS.seeds[0]), []
         cell, (charge, discharge) = bs.load_cell(name, OPTIONS.model), estimator.current_limits
@@ -202,9 +280,14 @@ def foresight():
             said = estimator.estimate(run)[-1]
             for side, most in (("discharge", discharge), ("charge", -charge)):
                 ratios.append(float(said[f"{side}_power_w"]) / true_power(cell, run, most))
-        report(f"{name}: power too high, at most", 100 * (max(ratios) - 1), at_most=5, unit="%")
-        typical = 100 * np.median(np.abs(np.array(ratios) - 1))
+        over, typical = 100 * (max(ratios) - 1), 100 * np.median(np.abs(np.array(ratios) - 1))
+        report(f"{name}: power too high, at most", over, at_most=5, unit="%")
         report(f"{name}: power, the median error", typical, at_most=15, unit="%")
+        powers[CHEMISTRIES[name]] = {
+            "power: % too high, at most": over,
+            "power: median error, %": typical,
+        }
+    publish_rows("gauge-trials", pd.DataFrame(powers), digits=1)
     for name in OPTIONS.cells or PANEL:
         estimator, errors = gauge(name, OPTIONS.seeds[0]), []
         for run in map(resample, EVERY_CELL[name].scored):
@@ -215,8 +298,10 @@ def foresight():
                 said = estimator.estimate(run)["energy_wh"].values
                 errors.append(100 * np.sqrt(np.mean((said - left)[600:] ** 2)) / left[0])
         if errors:
-            title = f"{name}: energy, on {len(errors)} runs (at worst {max(errors):.1f})"
-            report(title, np.mean(errors), at_most=3, unit="%")
+            report(f"{name}: energy, on {len(errors)} runs", np.mean(errors), at_most=3, unit="%")
+            energies[TITLES[name]] = [str(len(errors)), np.mean(errors), max(errors)]
+    table = pd.DataFrame(energies, index=["runs", "mean RMSE, % of full", "at worst"])
+    publish("gauge-energy", table, whole=not OPTIONS.cells, digits=1)
 
 
 def true_power(cell, run, most):
@@ -254,14 +339,13 @@ def pack():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BatteryWarning)
     parts = {"panel": panel, "choosing": lambda: panel("cycles"), "one-drive": one_drive}
-    parts |= {"life": life, "foresight": foresight, "pack": pack}
+    parts |= {"room-only": room_only, "life": life, "foresight": foresight, "pack": pack}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", default=["panel", "life", "foresight"])
     parser.add_argument("--cells", nargs="+", choices=EVERY_CELL, metavar="CELL")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--circuits", type=Path)
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--model", default="spme", help="of the physics cells")
     OPTIONS = parser.parse_args()
     RESULTS.mkdir(exist_ok=True)

@@ -74,14 +74,13 @@ def simulated(
     fade = {"fade": {"uniform": [0, MOST_FADE]}, "resistance_growth": {"uniform": [1, 4]}}
     recipe = Recipe(
         cell=cell,
-        ambient={"uniform": [coldest - MARGIN_K, hottest + MARGIN_K]},
         variation=SPREAD if cell.doubt is None else {"doubt": doubt},
         runs=runs,
         seed=seed,
         at_limit="derate",
         empty_c_rate=EMPTY_C_RATE,
         ageing=fade if ageing else None,
-        **settings,
+        **{"ambient": {"uniform": [coldest - MARGIN_K, hottest + MARGIN_K]}} | settings,
     )
     return _on_one_reference(generate(recipe), cell.soc_reference_ah)
 

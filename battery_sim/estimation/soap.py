@@ -27,4 +27,6 @@ class Soap:
         left, right = self.bases
         self.square += (1 - MEMORY) * ((left.T @ gradient @ right) ** 2 - self.square)
         mean = left.T @ self.mean @ right / (1 - MOMENTUM**self.steps)
-        return left @ (mean / (np.sqrt(self.square / (1 - MEMORY**self.steps)) + 1e-8)) @ right.T
+        size = np.sqrt(self.square / (1 - MEMORY**self.steps)) + 1e-8
+        # After a change of basis the sizes are stale, and a tiny one would make a leap.
+        return left @ np.clip(mean / size, -1, 1) @ right.T

@@ -19,6 +19,7 @@ from battery_sim.cyclers.collecting import Sources, collect, warn_skipped
 from battery_sim.cyclers.labelling import add_soc
 from battery_sim.estimation.base import StepEstimator
 from battery_sim.estimation.gauge.days import DUTIES, hours_of
+from battery_sim.estimation.gauge.state import trained_range
 from battery_sim.estimation.simulated_runs import DRIVING, MARGIN_K, MIX, lookalikes, simulated
 from battery_sim.estimation.storage import load_estimator
 from battery_sim.estimation.training import train
@@ -198,6 +199,7 @@ def _covers(kind: str, cell: Circuit, duty: Load | None) -> str:
     coldest, hottest = cell.temperature_range
     loads = "electric cars' drives, with rests and charges"
     if kind == "gauge":
+        coldest, hottest = trained_range(coldest, hottest)
         loads = f"drives, steady loads and days of {', '.join(DUTIES)}"
         loads += f", leaning toward {duty}" if duty is not None else ""
     return f"{loads}; at {coldest - MARGIN_K:.0f} to {hottest + MARGIN_K:.0f} °C"

@@ -8,7 +8,7 @@ import math
 
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, each
-from battery_sim.estimation.gauge.state import HOUR, IMPOSSIBLE, MISSING, STUCK, Model, State
+from battery_sim.estimation.gauge.state import HOUR, IMPOSSIBLE, LAGS, MISSING, STUCK, Model, State
 from battery_sim.estimation.readings import within
 
 BEAT = 0.95
@@ -29,6 +29,9 @@ STILL_CURRENT, STILL_AFTER, STILL_SPAN = 0.09, 4.0, 1800.0
 """A standstill is under this many C and steady for these seconds. It is remembered for the last."""
 LEAST_LOAD, LOAD_SPAN = 0.05, 1800.0
 """The recent load is the discharge beyond this many C, over these seconds."""
+HEALTH_HOURS, NARROW_SWING, SURE = 36.0, 0.23, 0.05
+"""The doubt in health is let in around that time, long after any single drive has ended, and as the
+SOC's range grows from the second to twice that. Only an SOC known to the last counts for it."""
 NOISE_STEP, NOISE_GAIN, NOISY, FROZEN_AFTER = 0.001, 0.005, 0.35, 60.0
 """A sensor is noisy if that share of its small changes are reversals of over this many C. Such a
 sensor cannot read the same for these seconds. White noise reverses two times in three."""
@@ -67,6 +70,8 @@ def read_current(model: Model, s: State, current: float, dt: float) -> None:
 def follow_load(s: State, rate: float) -> None:
     """Take one beat's current, in C, into the sums of the tick and the running means."""
     seconds = s.beat_weight
+    if s.lead_in >= s.since and abs(rate) < STILL_CURRENT:
+        s.lead_in = min(s.since + s.beat, OLDEST)
     s.awake, s.since = min(s.awake + s.beat, OLDEST), min(s.since + s.beat, OLDEST)
     s.waited += s.beat
     s.weight += seconds
@@ -109,6 +114,10 @@ def open_sample(model: Model, s: State, current: float, dt: float) -> float:
         s.beat = s.beat_weight = s.beat_current = s.weight = s.currents = s.squares = 0.0
         s.awake = s.calm = 0.0
         s.since = min(s.since + s.asleep, OLDEST) if s.asleep >= 0 else 0.0
+        if s.asleep < 0:
+            s.lead_in = s.counted = 0.0
+            for k in each(LAGS):
+                s.faded[k] = 0.0
         for k in each(len(SPANS)):
             s.means[k] /= 1 + abs(s.asleep) / SPANS[k]
         s.swing /= 1 + abs(s.asleep) / SPANS[2]
@@ -125,10 +134,21 @@ def open_sample(model: Model, s: State, current: float, dt: float) -> float:
 
 
 @equation
+def let_in(s: State) -> float:
+    """Over a short time or a narrow swing, the circuit's errors would pass for lost capacity."""
+    share = s.lived / HEALTH_HOURS
+    swing = clamp((s.highest + s.deepest - 1 - NARROW_SWING) / NARROW_SWING, 0.0, 1.0)
+    return -math.expm1(-share * share**2) * swing**2
+
+
+@equation
 def close_sample(s: State) -> None:
     if s.beating > 0:
         s.beat = s.beat_weight = s.beat_current = 0.0
     if s.ticking > 0:
+        s.let_in = max(s.let_in, let_in(s))
+        if s.lived > 1 and s.std < SURE:
+            s.highest, s.deepest = max(s.highest, s.soc), max(s.deepest, 1 - s.soc)
         s.lived += (s.waited + max(s.asleep, 0.0)) / HOUR
         s.counted = s.counted + s.charge if s.since > 0 else 0.0
         s.waited = s.weight = s.charge = s.moved = s.currents = s.squares = s.asleep = 0.0

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.signal import lfilter
 
 from battery_sim.core.datasets import iter_runs
 from battery_sim.core.runs import MEASURED, seconds
-from battery_sim.estimation.simulated_runs import DRIVING, MIX, simulated
+from battery_sim.estimation.gauge.bends import Bendable, bendable
+from battery_sim.estimation.gauge.state import trained_range
+from battery_sim.estimation.simulated_runs import DRIVING, MARGIN_K, MIX, simulated
 from battery_sim.models.ecm.cell import Circuit
 
 DUTIES = (
@@ -26,14 +27,12 @@ STEADY = (
 DRIVE_SHARE, DAY_SHARE, OWN_SHARE = 0.7, 0.12, 0.4
 """Of the runs: electric cars' drives, whole days, and those of a duty that is asked for."""
 DOUBT = 0.5
-"""Of the fit's doubt. With all of it, the network trusts the circuit less than real cells earn."""
+"""Of the fit's doubt, at the tested temperatures. The bends stand for the rest of it."""
+CAR_PEAK, MOST_HARDER = 5.0, 3.0
+"""The peak of an electric car's hardest drive in C, and the most times that a cell is given it."""
 FEW_RUNS = 3
 """This many real runs get half the share of the training that many would."""
 HOURS_S, DAYS_S, DAY_PERIOD = 14_400, 172_800, 10.0
-SLOWER = (60.0, 1200.0)
-"""In seconds: the drop is split into what is faster than the first, between, and slower."""
-REVERSAL = 0.05
-"""A cell's hysteresis turns over within about this much SOC."""
 
 
 class Log(NamedTuple):
@@ -42,8 +41,8 @@ class Log(NamedTuple):
     period: float
     signals: np.ndarray
     """Rows: current, voltage, temperature and SOC."""
-    parts: np.ndarray | None
-    """Of a simulation: the three parts of the drop, and the side of the hysteresis, ±1."""
+    bendable: Bendable | None
+    """None for a real run."""
     weight: float = 1.0
 
 
@@ -51,20 +50,20 @@ def log_of(run: xr.Dataset, cell: Circuit | None = None, weight: float = 1.0) ->
     """`cell` is that of which a simulated run is a sample."""
     signals = np.array([run.variables[name].values for name in (*MEASURED, "soc")], np.float32)
     period = float(np.diff(seconds(run)[:2]).sum() or 1.0)
-    if cell is None:
-        return Log(period, signals, None, weight)
-    _, voltage, temperature, soc = signals
-    drop = np.interp(soc, cell.ocv_soc, cell.ocv_at(float(temperature[0]))) - voltage
-    middle, slow = (lfilter([g], [1, g - 1], drop) for g in -np.expm1(-period / np.array(SLOWER)))
-    moved = np.cumsum(np.abs(np.diff(soc, prepend=soc[0])))
-    side = (soc - np.interp(moved - REVERSAL, moved, soc)) / REVERSAL
-    return Log(period, signals, np.array([drop - middle, middle - slow, slow, side], "f4"), weight)
+    return Log(period, signals, None if cell is None else bendable(cell, signals, period), weight)
 
 
 def hours_of(load: Any) -> dict[str, Any]:
     """A recipe's settings for some hours of a load. To plan a duty's whole fortnight is slow."""
     once = {"repeat": 1} if load in DUTIES else {}
     return {"load": load, "duration": HOURS_S, "soc": {"uniform": [0.3, 1.0]}, **once}
+
+
+def drive_scales(cell: Circuit) -> list[float]:
+    """A cell that is tested at high currents is made for them, and will be driven harder."""
+    gentlest, hardest = DRIVING["discharge_scale"]["log_uniform"]
+    peak = cell.measured_loads["peak"][1] / cell.capacity_ah if cell.measured_loads else 0.0
+    return [gentlest, hardest * float(np.clip(peak / CAR_PEAK, 1, MOST_HARDER))]
 
 
 def simulate_logs(cell: Circuit, runs: int, seed: int, ageing: bool, duty: Any) -> Iterator[Log]:
@@ -76,8 +75,9 @@ def simulate_logs(cell: Circuit, runs: int, seed: int, ageing: bool, duty: Any) 
     sized = {"discharge_scale": {"log_uniform": [0.7, 1.5]}}
     daily = {"repeat": 2, "duration": DAYS_S, "period": DAY_PERIOD}
     parked = f"Rest for 10 minutes; Drive {MIX} until empty"
+    driving = DRIVING | {"discharge_scale": {"log_uniform": drive_scales(cell)}}
     plans: list[tuple[int, dict[str, Any]]] = [
-        (drives, {**DRIVING, "groups": [{"load": MIX, "copies": 7}, {"load": parked}]}),
+        (drives, {**driving, "groups": [{"load": MIX, "copies": 7}, {"load": parked}]}),
         (
             max(runs - own - days - drives, len(BRISK) + len(STEADY)),
             {"load": [*BRISK, *STEADY], "repeat": 1, "duration": HOURS_S, **anywhere, **sized},
@@ -86,7 +86,22 @@ def simulate_logs(cell: Circuit, runs: int, seed: int, ageing: bool, duty: Any) 
         (own * 3 // 4, {**hours_of(duty), **sized}),
         (own // 4, {"load": duty, **daily, **anywhere, **sized}),
     ]
+    spans = _spans(cell)
+    widths = np.cumsum([0] + [high - low for low, high, _ in spans])
     for number, (count, plan) in enumerate(plans):
-        if count:
-            data = simulated(cell, count, len(plans) * seed + number, ageing, DOUBT, **plan)
+        counts = np.diff(np.rint(count * widths / widths[-1]).astype(int)).tolist()
+        for k in np.flatnonzero(counts).tolist():
+            low, high, doubt = spans[k]
+            own_seed, there = (len(plans) * seed + number) * len(spans) + k, [low, high]
+            data = simulated(
+                cell, counts[k], own_seed, ageing, doubt, ambient={"uniform": there}, **plan
+            )
             yield from (log_of(run, cell) for run in iter_runs(data))
+
+
+def _spans(cell: Circuit) -> list[tuple[float, float, float]]:
+    """Ambients below those tested, among them and above, each with its share of the doubt."""
+    coldest, hottest = cell.temperature_range
+    least, most = trained_range(coldest, hottest)
+    ends = least - MARGIN_K, coldest - MARGIN_K, hottest + MARGIN_K, most + MARGIN_K
+    return list(zip(ends[:-1], ends[1:], (1.0, DOUBT, 1.0), strict=True))

@@ -8,6 +8,7 @@ import numpy as np
 from battery_sim.core.pauses import logged, sleeping
 from battery_sim.core.sensors import SensorError, field_error, road_error
 from battery_sim.estimation.gauge import running
+from battery_sim.estimation.gauge.bends import bend
 from battery_sim.estimation.gauge.days import Log
 from battery_sim.estimation.gauge.state import FEATURES, HOUR, Features, Model, Tick
 from battery_sim.estimation.perceptron import PER_DEVIATION
@@ -21,17 +22,15 @@ SETTLING, UNSETTLED = 250.0, 0.1
 WHOLE_SHARE, SLEEP_SHARE, SLEEP_AFTER = 0.25, 0.6, 600.0
 CLEAN_SHARE, FIELD_SHARE = {True: 0.6, False: 0.1}, 0.2
 """Of whole runs and of those entered in the middle; and of the rest, those without noise."""
-BENDS = np.array([0.015, 0.05, 0.08, 0.003, 0.0015])
-"""What a circuit's form may have got wrong, however well it was fitted. Standard deviations: as
-shares of the three parts of the drop, then in V of the hysteresis and of the OCV."""
-BEND_KNOTS = np.linspace(0, 1, 6)
-_BETWEEN_KNOTS = [np.interp(np.linspace(0, 1, 500), BEND_KNOTS, row) for row in np.eye(6)]
 FIRST_COUNTS = 0.002
 """Added for each tick of that time. The circuit's tables are read at the estimate, so a wild
 first one would spoil the resistance for long after."""
 PAST_JITTER, FEATURE_JITTER = 0.3, 0.3
 """As shares of the expected past load, and of each feature's standard deviation."""
-EXACT = ("youth", "settling", "maturity", "fullness", "began_full", "still_current", "still_size")
+EXACT = (
+    *("youth", "settling", "maturity", "lead_in", "counted"),
+    *("fullness", "began_full", "still_current", "still_size"),
+)
 """Features that are as sharp in a real log as in a simulation."""
 _JITTERS = np.array([FEATURE_JITTER * (name not in EXACT) for name in Features._fields], "f4")
 _AT = {name: field.start for name, field in layout(Tick).items()}
@@ -52,7 +51,7 @@ def jittered(batch: Episode, scaling: np.ndarray, rng: np.random.Generator) -> E
     ticks = batch.ticks
     episode = np.cumsum(ticks[:, _AT["is_first"]] > 0) - 1
     normal = rng.standard_normal((episode[-1] + 1, FEATURES + 1), np.float32)[episode]
-    ticks[:, _AT["past_load"]] *= 1 + PAST_JITTER * normal[:, -1]
+    ticks[:, _AT["was_driven"]] *= 1 + PAST_JITTER * normal[:, -1]
     ticks[:, :FEATURES] += normal[:, :-1] * (_JITTERS / scaling[PER_DEVIATION])
     return batch
 
@@ -63,11 +62,11 @@ def draw(
     ah, length = model.tables.capacity_ah, log.signals.shape[1]
     whole = bool(rng.random() < WHOLE_SHARE)
     start = 0 if whole else int(rng.uniform(0, 0.85) * length)
-    span = np.s_[:, start : start + MOST_SAMPLES]
-    current, voltage, temperature, soc = log.signals[span].astype(float)
+    span = slice(start, start + MOST_SAMPLES)
+    current, voltage, temperature, soc = log.signals[:, span].astype(float)
     time = log.period * np.arange(soc.size)
-    if log.parts is not None:
-        voltage = voltage + model_errors * _bent(log.parts[span], soc, rng)
+    if log.bendable is not None:
+        voltage = voltage + model_errors * bend(log.bendable, span, soc, rng)
     error = SensorError()
     if rng.random() > CLEAN_SHARE[whole]:
         error = field_error(rng, ah, size=sensor_errors)
@@ -101,11 +100,3 @@ def taped(
     counts /= (counts.sum() + HOUR / 4) ** 0.75 * HOUR**0.25
     counts += FIRST_COUNTS * (time[ends] < SETTLING)
     return Episode(ticks.copy(), np.column_stack([soc[ends], offset[ends], counts]).astype("f4"))
-
-
-def _bent(parts: np.ndarray, soc: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each error is half the same at every SOC, and half a smooth function of it."""
-    at_knots = rng.normal(size=(BENDS.size, 1)) + rng.normal(size=(BENDS.size, BEND_KNOTS.size))
-    sizes = (BENDS[:, None] * at_knots @ _BETWEEN_KNOTS / np.sqrt(2)).astype("f4")
-    sizes = sizes.take((soc * sizes.shape[1]).astype(int), axis=1, mode="clip")
-    return sizes[-1] + np.einsum("kn,kn->n", sizes[:-1], parts)

@@ -12,7 +12,7 @@ from battery_sim.estimation.base import BESIDE_SOC, TEMPERATURE_MARGIN, Card, Pr
 from battery_sim.estimation.gauge import running, saving, step
 from battery_sim.estimation.gauge.filter import OUTPUTS
 from battery_sim.estimation.gauge.logs import samples_of
-from battery_sim.estimation.gauge.state import FEATURES, FLAGS, Model, State, Trust
+from battery_sim.estimation.gauge.state import FEATURES, FLAGS, Model, State, Trust, trained_range
 from battery_sim.estimation.program import Equation, Program, Saving
 from battery_sim.estimation.readings import possible
 from battery_sim.models.ecm.cell import Circuit
@@ -191,7 +191,7 @@ def _fresh(cells: int) -> np.ndarray:
 def model_of(
     cell: Circuit, trust: Trust, limits: tuple[float, float], spread: float, network: Arrays
 ) -> Model:
-    (coldest, hottest), (low, high) = cell.temperature_range, cell.voltage_limits
+    (coldest, hottest), (low, high) = trained_range(*cell.temperature_range), cell.voltage_limits
     arrays: Any = {name: network[name].astype(np.float32) for name in ARRAYS}
     return Model(
         cell.packed(),
@@ -250,7 +250,7 @@ def load(card: Card, description: dict[str, Any], arrays: Arrays) -> Gauge:
     take(arrays, "last", second.shape[1] + 1, OUTPUTS)
     take(arrays, "scaling", 4, FEATURES)
     trust = Trust(**{k: float(check_number(v, k)) for k, v in dict(description["trust"]).items()})
-    if not all(0 <= value < 1 for value in trust):
+    if not all(0 <= value < 10 for value in trust):
         raise ValueError("its filter's settings are out of range")
     charge, discharge = (check_positive(x, "current_limits") for x in description["current_limits"])
     cell = Circuit.from_dict(dict(description["cell"]), "its cell")

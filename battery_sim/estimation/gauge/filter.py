@@ -3,7 +3,7 @@
     SOC     dz/dt = OFFSET − (1 + SCALE)·i         i: the measured current, in C
     OFFSET  of the current sensor, in C
     SCALE   the sensor's gain, and lost capacity
-    PAST    the load before the start, whose polarisation fades
+    PAST    the error in the polarisation that is expected from before the start, which fades
     LOAD    the circuit's error under load, which changes over an hour or so
     REST    the error of its OCV, which changes as charge moves and hardly at all with time
 
@@ -36,7 +36,9 @@ from battery_sim.models.ecm.circuit import Tables, locate, open_circuit_voltage
 
 Y_FAST, Y_SLOW, Y_PAST, Y_SOC, Y_OFFSET, Y_LOAD_SIZE, Y_REST_SIZE, Y_PAST_SIZE = range(8)
 """Places among the network's outputs."""
-Y_WHITE, Y_FORGETTING, Y_OFFSET_WEIGHT, Y_WANDER, Y_DRIFT, OUTPUTS = range(8, 14)
+Y_WHITE, Y_FORGETTING, Y_OFFSET_WEIGHT, Y_WANDER, Y_DRIFT = range(8, 13)
+"""Places among the network's outputs."""
+Y_PAST_DROP, Y_BRANCH, Y_UNSETTLED, OUTPUTS = range(13, 17)
 """Places among the network's outputs."""
 SOC_UNIT, OFFSET_UNIT = 0.005, 0.005
 """What one unit of output stands for. The other corrections are in standard deviations."""
@@ -51,6 +53,8 @@ REST_SPAN, REST_HOURS = 0.5, 200.0
 """The OCV's error is a new one after this much charge has moved, or after this long."""
 WHITE_VOLTS, WHITE_SHARE, WHITE_HOURS = 0.001, 0.1, 0.01
 """Noise in a mean over that many hours: in V, and as a share of the drop of the ripple."""
+SETTLING_HOURS = 0.035
+"""The slowest RC pair forgets its past in about this time, so all ticks in it share one error."""
 DEAD_BAND = 0.001
 """In C. A steady current this close to the offset moves no charge."""
 STEADY = 0.012
@@ -58,7 +62,7 @@ STEADY = 0.012
 IDLE_STD, WAKING_STD, STILL_STD = 0.0005, 0.007, 0.03
 """In C, of the offset as shown by a lasting zero, by one sample on waking, and by a standstill."""
 FULL_STD, FULL_HOURS = 0.005, 0.1
-"""Of the SOC after that long in the taper of a charge."""
+"""Of the SOC after that long in the taper of a charge, and at best."""
 BLIND_RATE = 0.5
 """In C: how fast the SOC may move while the current is not known."""
 LEAK = 3e-4
@@ -148,12 +152,26 @@ def predict(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
 
 
 @equation
+def settled(t: Tick, soc: float) -> float:
+    """How far the surface's lag had opened by the start. Near full it had no time to."""
+    return -math.expm1(-t.past_pace * max(1 - soc - t.counted, 0.0))
+
+
+@equation
+def expected_lag(t: Tick, soc: float) -> float:
+    """What is likely to be left of the surface's lag from before the start."""
+    return t.was_driven * t.past_lag * settled(t, soc)
+
+
+@equation
 def aim(trust: Trust, x: np.ndarray, t: Tick, y: np.ndarray) -> tuple[float, float]:
     """Where on the OCV curve the cell is expected to be, and the OCV that was measured."""
     slow = SLOW_EXCESS * t.excess + trust.slow * y[Y_SLOW]
-    past = trust.past_load * (t.past_load + y[Y_PAST])
-    surface = x[SOC] + t.behind - slow * t.lag - past * t.past_lag + SOC_UNIT * y[Y_SOC]
-    drop = (t.excess + trust.fast * y[Y_FAST]) * t.fast + slow * t.slow + past * t.past_drop
+    past = (t.was_driven + trust.past * y[Y_PAST]) * t.past_lag * settled(t, x[SOC])
+    surface = x[SOC] + t.behind - slow * t.lag - past + SOC_UNIT * y[Y_SOC]
+    drop = (t.excess + trust.fast * y[Y_FAST]) * t.fast + slow * t.slow
+    drop += (t.was_driven + trust.past * y[Y_PAST_DROP]) * t.past_drop
+    drop += (t.branch + trust.branch * y[Y_BRANCH]) * t.past_branch
     return surface, t.rest_voltage + drop
 
 
@@ -185,7 +203,8 @@ def linearise(
     t.surface, measured = aim(trust, x, t, y)
     t.ocv = open_circuit_voltage(tables, t.surface, t.temperature)
     # A chord that followed the noise would seem to tell the SOC from the OCV's own error.
-    usual = USUAL_MISS * (trust.voltage + t.hysteresis / 2)
+    usual = trust.voltage + trust.hysteresis * t.hysteresis
+    usual = USUAL_MISS * math.sqrt(usual**2 + (trust.fast * t.fast + trust.slow * t.slow) ** 2)
     measured -= clamp(measured - t.ocv, -usual, usual)
     shown = soc_at(tables, measured, t.temperature)
     beyond = clamp(math.sqrt(p[0]) / 2, NARROWEST, WIDEST)
@@ -221,17 +240,23 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     h, shared = scratch(UNKNOWNS), scratch(UNKNOWNS)
     surface, measured = aim(trust, x, t, y)
     slow = t.slow + t.slope * t.lag
-    rested = trust.voltage**2 + (t.hysteresis / 2) ** 2 + (trust.axis * t.slope) ** 2
-    h[SOC] = t.slope
+    axis = trust.axis + t.warp
+    rested = trust.voltage**2 + (trust.hysteresis * t.hysteresis) ** 2 + (axis * t.slope) ** 2
+    opened = settled(t, x[SOC])
+    opening = t.was_driven * t.past_lag * t.past_pace * (1 - opened) if opened > 0 else 0.0
+    h[SOC] = t.slope * (1 + opening)
     h[OFFSET] = t.volts_per_c
-    h[PAST] = trust.past_load * (t.past_drop + t.slope * t.past_lag) * factor(y[Y_PAST_SIZE])
+    past = trust.past * (t.past_drop + t.slope * t.past_lag * opened)
+    h[PAST] = past * factor(y[Y_PAST_SIZE]) + trust.branch * t.past_branch
     h[LOAD] = (trust.fast * t.fast + trust.slow * slow) * factor(y[Y_LOAD_SIZE])
     # However sure the network is, a real cell's OCV is no better known than this.
     h[REST] = math.sqrt(rested) * (2 + factor(y[Y_REST_SIZE])) / 3
     white = WHITE_VOLTS**2 + (WHITE_SHARE * t.volts_per_c * t.ripple) ** 2 + h[LOAD] ** 2 / 4
+    white += (trust.axis * t.slope) ** 2
     variance = white * factor(2 * y[Y_WHITE]) * WHITE_HOURS / (t.hours + WHITE_HOURS / 10)
-    variance += t.unsettled**2
-    miss = measured - t.ocv - t.slope * (surface - t.surface)
+    unsettled = trust.recent * t.past_drop * (1 - t.is_blind) * factor(y[Y_UNSETTLED])
+    variance += unsettled**2 * SETTLING_HOURS / (t.hours + SETTLING_HOURS / 30)
+    miss = min(measured, t.ceiling) - t.ocv - t.slope * (surface - t.surface)
     for j in range(UNKNOWNS):
         miss -= h[j] * x[j] if j != SOC else 0.0
         for k in each(UNKNOWNS):
@@ -246,24 +271,28 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     released = min(RELEASE * max(miss**2 - SURPRISE**2 * excused, 0.0) / t.slope**2, FIRST_STD**2)
     p[0] += released
     p[OFFSET * UNKNOWNS + OFFSET] += trust.offset**2 * min(released / FIRST_STD**2, 1.0)
-    shared[SOC] += released * t.slope
-    variance += released * t.slope**2
+    shared[SOC] += released * h[SOC]
+    variance += released * h[SOC] ** 2
     # However long it is read, a voltage cannot place the SOC much better than the OCV is known.
-    spare = max(p[0] - (SUREST * h[REST] / t.slope) ** 2, 0.0)
+    spare = max(p[0] - SUREST**2 * max((h[REST] / t.slope) ** 2 - t.warp**2, 0.0), 0.0)
     weight = min(1 / max(variance, miss**2 / GATE**2), spare / (shared[SOC] ** 2 + TINY))
     update(x, p, shared, (1 - t.is_deaf) * weight, miss)
 
     # A standstill between loads hints at the offset. A small current alone is taken for a load.
     offset = t.still_current + OFFSET_UNIT * y[Y_OFFSET]
     precision = t.still_weight * factor(2 * y[Y_OFFSET_WEIGHT]) / STILL_STD**2
-    doubt = p[OFFSET * UNKNOWNS + OFFSET] + WAKING_STD**2
+    std = IDLE_STD if t.is_idle > 0 else WAKING_STD
+    doubt = p[OFFSET * UNKNOWNS + OFFSET] + std**2
     if (t.current - x[OFFSET]) ** 2 < GATE**2 * doubt and (t.is_idle > 0 or t.slept != 0):
         offset = t.current
-        precision = 1 / IDLE_STD**2 if t.is_idle > 0 else 1 / WAKING_STD**2
+        precision = 1 / std**2
     measure(x, p, OFFSET, offset, precision * (1 - t.is_blind))
     if t.is_full > 0:
-        measure(x, p, SOC, t.voltage_soc, t.hours / FULL_HOURS / FULL_STD**2)
+        precision = clamp(1 / FULL_STD**2 - 1 / p[0], 0.0, t.hours / FULL_HOURS / FULL_STD**2)
+        measure(x, p, SOC, t.voltage_soc, precision)
     x[SOC] = clamp(x[SOC], -MOST_SOC, MOST_SOC)
     x[OFFSET] = clamp(x[OFFSET], -MOST_OFFSET, MOST_OFFSET)
     x[SCALE] = clamp(x[SCALE], LEAST_SCALE, MOST_SCALE)
+    for k in range(PAST, UNKNOWNS):
+        x[k] = clamp(x[k], -trust.most_error, trust.most_error)
     return surprise

@@ -7,6 +7,7 @@ import numpy as np
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, copy, scratch
 from battery_sim.estimation.gauge.current import LEAST_LOAD
+from battery_sim.estimation.gauge.filter import expected_lag
 from battery_sim.estimation.gauge.state import HOUR, SCALE, SOC, Cell, Model, State
 from battery_sim.estimation.gauge.voltage import PULSE, circuit_now
 from battery_sim.models.ecm.small_steps import STATES, hold
@@ -24,12 +25,19 @@ PEAK_SECONDS = 3.0
 
 
 @procedure
+def move_on(model: Model, x: np.ndarray, current: float, celsius: float, dt: float) -> float:
+    """Gives the voltage at the end."""
+    lost = scratch(STATES)
+    response = hold(model.tables, x, lost, current, celsius, dt)
+    return response.ocv + response.overpotential
+
+
+@equation
 def voltage_after(model: Model, x: np.ndarray, current: float, celsius: float, dt: float) -> float:
     """Of a trial that leaves `x` as it is."""
-    trial, lost = scratch(STATES), scratch(STATES)
+    trial = scratch(STATES)
     copy(x, trial)
-    response = hold(model.tables, trial, lost, current, celsius, dt)
-    return response.ocv + response.overpotential
+    return move_on(model, trial, current, celsius, dt)
 
 
 @procedure
@@ -53,7 +61,6 @@ def ohms_at_limit(model: Model, s: State, x: np.ndarray, most: float, limit: flo
 @equation
 def discharge(model: Model, s: State, cell: Cell, x: np.ndarray) -> None:
     """Follow the recent load down to where its peaks reach the lower limit."""
-    lost = scratch(STATES)
     ah, celsius, growth = model.tables.capacity_ah, s.tick.temperature, 1 + s.tick.excess
     mean = max(s.load_mean, LEAST_LOAD) * ah
     peak = max(s.load_peak * ah, mean * MARGIN)
@@ -62,8 +69,7 @@ def discharge(model: Model, s: State, cell: Cell, x: np.ndarray) -> None:
     going, gone, area, last_room, last_voltage = 1.0, 0.0, 0.0, 0.0, 0.0
     for k in range(STRETCHES + 1):
         stretch = x[0] - (start - span * (1 - (1 - k / STRETCHES) ** 2))
-        response = hold(model.tables, x, lost, mean, celsius, stretch * HOUR * ah / mean)
-        steady = response.ocv + response.overpotential
+        steady = move_on(model, x, mean, celsius, stretch * HOUR * ah / mean)
         ohms = (steady - voltage_after(model, x, peak, celsius, PEAK_SECONDS)) / (peak - mean)
         voltage = steady - (growth - 1) * ohms * mean
         room = voltage - growth * ohms * (peak - mean) - model.least_voltage
@@ -82,12 +88,14 @@ def foresee(model: Model, s: State, cell: Cell) -> None:
     """The power is that of a cell one standard deviation nearer to the limit."""
     x = scratch(STATES)
     doubt = min(math.sqrt(cell.p[0]), LEAST_LOAD)
-    circuit_now(cell, cell.x[SOC] - doubt, x)
+    past = expected_lag(s.tick, cell.x[SOC])
+    circuit_now(cell, cell.x[SOC] - past - doubt, x)
     cell.discharge_ohms = ohms_at_limit(model, s, x, model.most_discharge, model.least_voltage)
     x[0] = cell.x[SOC] + doubt
     cell.charge_ohms = ohms_at_limit(model, s, x, -model.most_charge, model.most_voltage)
-    x[0] = cell.x[SOC]
+    x[0] = cell.x[SOC] - past
     discharge(model, s, cell, x)
+    cell.end_soc += past
 
 
 @equation

@@ -96,7 +96,7 @@ def _replay(
             copy(ticks[n], numbers[_TICK_AT:_SIZE])
             copy(truth[n], now.truth)
             for j in range(OUTPUTS):
-                now.y[j] = outputs[n, j] * fallback(outside[n]) * (1 - t.is_blind)
+                now.y[j] = outputs[n, j] * fallback(outside[n]) * t.heeded
             if k == 0:
                 begin(trust, now.x, now.p, t.first_soc)
             tape[2 + k] = now
@@ -112,7 +112,7 @@ def _replay(
             by.loss = 1.0
             by.y.fill(0.0)
             back(tape.ctypes.data + 8 * _SIZE * (2 + k), tape.ctypes.data + 8 * _SIZE)
-            weight = fallback(outside[start + k]) * (1 - tape[2 + k].tick.is_blind)
+            weight = fallback(outside[start + k]) * tape[2 + k].tick.heeded
             for j in range(OUTPUTS):
                 by_outputs[start + k, j] = by.y[j] * weight
     return by_outputs

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
+from battery_sim.core.errors import warn
 from battery_sim.core.progress import progress
 from battery_sim.core.settings import Settings
 from battery_sim.estimation.archive import read_archive, write_archive
@@ -33,8 +34,10 @@ HELD_OUT, CHECKS = 10, 200
 """One log in this many is kept out of training, to draw that many episodes from."""
 STRANGER = 1.5
 """They are bent by this much more than any in training, as a real cell is."""
-LEAST_SPREAD, MOST_SPREAD = 1.2, 4.0
-"""A real cell is always somewhat unlike its simulations."""
+LEAST_SPREAD, MOST_SPREAD = 1.3, 4.0
+"""A real cell is always somewhat unlike its simulations. The first holds on the panel's cells."""
+FAILED = 1.3
+"""A network whose error is this many times the plain filter's has not trained."""
 
 Width = Annotated[int, Field(ge=1, le=256)]
 Amperes = Annotated[float, Field(gt=0, le=1e6)]
@@ -79,15 +82,21 @@ def learn(
 ) -> tuple[Model, float]:
     """The trained model, and its RMSE in points on the logs held out."""
     rng, held = np.random.default_rng([seed, 1]), range(0, len(logs), HELD_OUT)
-    unseen = [logs[k] for k in held if logs[k].parts is not None]
-    seen = [log for k, log in enumerate(logs) if k not in held or log.parts is None]
+    unseen = [logs[k] for k in held if logs[k].bendable is not None]
+    seen = [log for k, log in enumerate(logs) if k not in held or log.bendable is None]
     # The matrices are so small that more threads only get in each other's way.
     with threadpool_limits(1):
         model = descended(model, seen, settings, seed, checkpoint)
         harder = settings.model_copy(update={"model_errors": STRANGER * settings.model_errors})
         checks = join(drawn(model, unseen, min(CHECKS, _count(settings)), harder, rng))
-        (error, std), _ = gradient(model, checks)
-    counts = checks.truth[:, COUNTS]
+        counts, plain = checks.truth[:, COUNTS], model._replace(last=0 * model.last)
+        (error, std), without = (gradient(each, checks)[0] for each in (model, plain))
+    if not np.abs(error) @ counts <= FAILED * (np.abs(without[0]) @ counts):
+        warn(
+            "Training made gauge worse, so its network is left out and the plain filter remains. "
+            "Try another seed, or a lower training.learning_rate."
+        )
+        model, (error, std) = plain, without
     needed = np.quantile(np.abs(error) / std, 0.9, weights=counts, method="inverted_cdf") / 1.645
     rmse = 100 * np.sqrt(np.average(error**2, weights=counts))
     return model._replace(spread=float(np.clip(needed, LEAST_SPREAD, MOST_SPREAD))), float(rmse)

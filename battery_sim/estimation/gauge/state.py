@@ -24,6 +24,13 @@ FLAGS = {
     "untrained": (UNTRAINED, "the input is outside the trained range"),
     "disagrees": (DISAGREES, "the voltage has lately contradicted the count"),
 }
+EVERYDAY = (0.0, 40.0)
+"""In °C: any cell meets these, whether or not it was tested there."""
+
+
+def trained_range(coldest: float, hottest: float) -> tuple[float, float]:
+    """For a cell that was tested between these temperatures."""
+    return min(coldest, EVERYDAY[0]), max(hottest, EVERYDAY[1])
 
 
 class Features(NamedTuple):
@@ -35,6 +42,8 @@ class Features(NamedTuple):
     """With the next two, how long ago nothing was known."""
     settling: float
     maturity: float
+    lead_in: float
+    counted: float
     current: float
     ripple: float
     swing: float
@@ -79,16 +88,24 @@ class Trust(NamedTuple):
     """Of the capacity. Days must pass before it can be told from the circuit's own errors."""
     wander: float = 0.001
     """Of the count, after an hour."""
-    past_load: float = 0.5
-    """In C: the load whose polarisation the cell may hold at the start."""
+    past: float = 0.4
+    """Of the polarisation from before the start, as a share of what a drive would have left."""
+    recent: float = 3.0
+    """The same for the RC pairs, which hold the last minutes: those may have been far harder."""
+    branch: float = 0.6
+    """The same for the hysteresis."""
+    hysteresis: float = 0.25
+    """Of the hysteresis later on, as a share of half its width."""
     fast: float = 0.08
     """Of the fast drop, as a share of it."""
-    slow: float = 0.35
+    slow: float = 0.25
     """Of the slow polarisation, as a share of it."""
     voltage: float = 0.004
     """Of the rested voltage, in V: the sensor's offset, and the OCV table's own error."""
     axis: float = 0.004
     """Of the OCV table along the SOC."""
+    most_error: float = 2.5
+    """In deviations. No error of the voltage is taken to be larger: the SOC must be wrong then."""
 
 
 class Model(NamedTuple):
@@ -193,6 +210,8 @@ class Tick(Fields):
     """The current has read zero for some time."""
     is_blind: float
     """The current is not known."""
+    heeded: float
+    """The weight of the network's outputs."""
     is_deaf: float
     """The voltage is not known."""
     is_full: float
@@ -205,6 +224,10 @@ class Tick(Fields):
     """Where the filter starts, if this is its first tick."""
     voltage_soc: float
     """The SOC that this voltage alone would show."""
+    voltage_slope: float
+    """Of the OCV there."""
+    warp: float
+    """The doubt that age adds to the OCV, along the SOC."""
     fast: float
     slow: float
     lag: float
@@ -214,13 +237,22 @@ class Tick(Fields):
     """Of the resistance over the circuit's, as a share."""
     volts_per_c: float
     hysteresis: float
-    past_load: float
-    """What the present load suggests of that before the start, as a share of the usual."""
-    unsettled: float
-    """In V: the fast polarisation that may be left from before the start."""
+    ceiling: float
+    """The OCV of a full cell. A voltage above it, as after a charge, says no more than that."""
+    was_driven: float
+    """How likely it is that the cell came to the start from full, under a load like the present."""
     past_drop: float
-    """What is left, in V and in SOC, of the polarisation from a load of 1 C before the start."""
+    """What would be left of that drive in the RC pairs, in V."""
+    past_branch: float
+    """The same in the hysteresis."""
+    branch: float
+    """Where the hysteresis is likely to have been: 1 after a discharge, and -1 after a charge."""
     past_lag: float
+    """The same in the surface's lag, had that settled."""
+    past_pace: float
+    """The lag settles by this many time constants for each unit of SOC."""
+    counted: float
+    """Since the start."""
     surface: float
     """Where the filter expects the surface to be, the OCV there, and the slope of its chord."""
     ocv: float
@@ -261,6 +293,11 @@ class State(Fields):
     """Seconds that the next sample must allow for; below zero, not known."""
     lived: float
     """Hours since the start, asleep or not."""
+    deepest: float
+    """The most that the SOC has been below 1, after the first hour."""
+    highest: float
+    let_in: float
+    """The share of the doubt in health that the filter has been given."""
     awake: float
     """Seconds since the start or the last sleep."""
     since: float
@@ -286,6 +323,10 @@ class State(Fields):
     """Its variance about the first."""
     counted: float
     """Since the polarisation was last unknown."""
+    lead_in: float
+    """Seconds from then to the first load."""
+    faded: Annotated[np.ndarray, LAGS]
+    """The share of each lag's value from then that has gone, in the first cell."""
     calm: float
     """Seconds for which the current has been steady."""
     calm_mean: float

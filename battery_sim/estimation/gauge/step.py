@@ -8,7 +8,7 @@ import numpy as np
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, each, scratch
 from battery_sim.estimation.gauge.current import LONGEST, OLDEST, close_sample, open_sample
-from battery_sim.estimation.gauge.filter import FIRST_STD
+from battery_sim.estimation.gauge.filter import FIRST_STD, expected_lag
 from battery_sim.estimation.gauge.foresight import capacity_ah, foresee
 from battery_sim.estimation.gauge.state import (
     DISAGREES,
@@ -25,7 +25,7 @@ from battery_sim.estimation.gauge.state import (
     Model,
     State,
 )
-from battery_sim.estimation.gauge.tick import first_soc, tick
+from battery_sim.estimation.gauge.tick import first_soc, gather, recall, tick
 from battery_sim.estimation.gauge.voltage import (
     UNMOVED,
     beat,
@@ -34,6 +34,7 @@ from battery_sim.estimation.gauge.voltage import (
     read_cell,
     soc_now,
     table_temperature,
+    warp,
 )
 from battery_sim.estimation.readings import within
 
@@ -107,17 +108,21 @@ def follow(
         if cell.p[0] <= 0:
             shown = first_soc(model, cell.voltage, table_temperature(model, cell))
             cell.x[SOC] = shown if cell.deaf <= 0 else 0.5
-        unloaded = beat(model, s, cell)
+        unloaded = beat(model, s, cell, totals[UNLOADED] <= 0)
         cell.beat_voltage = 0.0
         soc = soc_now(s, cell)
         if s.ticking > 0:
-            is_untrained = tick(model, s, cell)
+            past = expected_lag(s.tick, cell.x[SOC])
+            gather(model, s, cell, s.tick)
+            recall(model, s, cell, s.tick)
+            is_untrained = tick(model, s, cell, past)
             cell.rest_voltage = cell.fast = cell.slow = cell.behind = cell.deaf = 0.0
             soc = cell.x[SOC]
             if model.foresees:
                 foresee(model, s, cell)
         cell.soc, cell.capacity_ah = clamp(soc, 0.0, 1.0), capacity_ah(model, cell)
-        cell.std = min(model.spread * math.sqrt(cell.p[0] + LEAST_STD**2), 2 * FIRST_STD)
+        variance = cell.p[0] + LEAST_STD**2 + warp(model, cell) ** 2
+        cell.std = min(model.spread * math.sqrt(variance), 2 * FIRST_STD)
         add_up(model, s, cell, unloaded, soc, totals)
     is_untrained = is_untrained or not model.coldest <= cell.temperature <= model.hottest
     status += STUCK * int(is_frozen(s, cell) or cell.unmoved >= UNMOVED)

@@ -6,20 +6,28 @@ import numpy as np
 
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, each, flat, scratch
-from battery_sim.estimation.gauge.current import SPANS
+from battery_sim.estimation.gauge.current import OLDEST, SPANS, let_in
 from battery_sim.estimation.gauge.filter import (
+    GATE,
+    IDLE_STD,
+    MOST_SOC,
     OUTPUTS,
     STEADY,
+    TINY,
     begin,
     correct,
     counted,
+    expected_lag,
     linearise,
     predict,
+    settled,
     soc_at,
 )
 from battery_sim.estimation.gauge.state import (
     FEATURES,
     HOUR,
+    LAGS,
+    OFFSET,
     SOC,
     UNKNOWNS,
     Cell,
@@ -32,13 +40,13 @@ from battery_sim.estimation.gauge.voltage import (
     AT_LIMIT,
     MEAN_SPANS,
     QUIET,
-    SETTLING,
     circuit_now,
     excess,
     excitation,
     is_blind,
     is_deaf,
     table_temperature,
+    warp,
 )
 from battery_sim.estimation.perceptron import layer, standardise
 from battery_sim.models.ecm.circuit import (
@@ -50,16 +58,22 @@ from battery_sim.models.ecm.circuit import (
 )
 from battery_sim.models.ecm.small_steps import STATES, values_at
 
-PAST_RATE, PAST_SECONDS = 0.5, 2400.0
-"""A load of this many C for this long stands for whatever came before the start."""
+PAST_RATE, PAST_SECONDS, LEAST_PAST_RATE = 0.5, 120.0, 0.1
+"""The load before the start is taken to be the mean since, with that many C for these seconds
+thrown in, and at least the last."""
+USUAL_BRANCH = 0.6
+"""Of a resting cell's hysteresis: four stops in five follow a discharge."""
+LEAD_IN = 90.0
+"""A stop in traffic is seldom longer than these seconds, so a start after one is from rest."""
 NEAR_FULL, LEAST_DRIVING = 0.12, 0.03
 """A cell within this much of full cannot have been driven for long: at full, by that share."""
 IDLE_CURRENT, IDLE_AFTER = 7e-4, 300.0
 """A steady reading under this many C, for these seconds or since waking, is a true zero."""
 TAPER = 0.1
 """A charge at the upper limit is complete under this many C."""
-HEALTH_HOURS = 36.0
-"""The doubt in health is let in around this time, long after any single drive has ended."""
+LIGHT, LIGHT_AFTER = 0.3, 10_000.0
+"""Under less than this many C, once these seconds have passed since the start, the circuit needs no
+correcting. The network's own small errors would add up over days, so it fades out."""
 RESISTANCE_HOURS = 6.0
 """Hours of varying load over which the resistance is learnt."""
 STILL_HOURS, BUSY = 0.1, 0.05
@@ -90,12 +104,6 @@ def first_soc(model: Model, voltage: float, temperature: float) -> float:
     return (low + soc_at(model.tables, voltage + FIRST_DOUBT, temperature)) / 2
 
 
-@equation
-def let_in(hours: float) -> float:
-    share = hours / HEALTH_HOURS
-    return -math.expm1(-share * share**2)
-
-
 @procedure
 def gather(model: Model, s: State, cell: Cell, t: Tick) -> None:
     """Turn the sums over this tick into what the filter takes."""
@@ -105,10 +113,13 @@ def gather(model: Model, s: State, cell: Cell, t: Tick) -> None:
     t.hours, t.moved, t.slept = s.waited / HOUR, s.moved, s.asleep / HOUR
     t.charge = clamp(s.charge, -1.0, 1.0)
     t.lived = s.lived
-    t.ageing = let_in(s.lived + t.hours + max(t.slept, 0.0)) - let_in(s.lived)
+    t.ageing = max(let_in(s) - s.let_in, 0.0)
     t.current = s.currents / s.weight
     t.ripple = math.sqrt(max(s.squares / s.weight - t.current**2, 0.0))
     is_zero = abs(t.current) < IDLE_CURRENT and abs(s.calm_mean) < IDLE_CURRENT
+    # A trickle may cancel a known offset. Only a reading of exactly zero is open relays even so.
+    doubt = cell.p[OFFSET * (OFFSET + 3) // 2] + IDLE_STD**2
+    is_zero = is_zero and (cell.x[OFFSET] ** 2 < GATE**2 * doubt or t.ripple + abs(s.current) == 0)
     is_lasting = s.calm >= IDLE_AFTER or (s.calm >= s.awake and s.current == 0)
     t.is_idle = int(is_zero and is_lasting and t.ripple < STEADY and not blind)
     t.still_current = s.still_mean
@@ -125,23 +136,53 @@ def gather(model: Model, s: State, cell: Cell, t: Tick) -> None:
     t.lag = 0.0 if blind else state.soc - surface_soc(state)
     shown = t.rest_voltage + t.excess * t.fast
     t.voltage_soc = min(soc_at(tables, shown, t.temperature) - t.behind, 1.0)
-    t.first_soc = first_soc(model, shown, t.temperature) if t.is_first > t.is_deaf else 0.5
     is_tapered = s.means[2] < t.current < 0 and t.current > -TAPER and s.awake > SPANS[1]
     is_held = cell.voltage > model.most_voltage - AT_LIMIT and t.is_deaf <= 0
     t.is_full = int(is_tapered and is_held and not blind)
 
-    load = PAST_RATE * tables.capacity_ah
-    values = values_at(tables, state, 0.0, load, t.temperature)
-    driven, beyond = respond(values, rested(0.0), load, PAST_SECONDS, 0.0, 0.0)
-    faded, left = respond(values, driven, 0.0, 0.0 if blind else s.since, 0.0, 0.0)
-    t.volts_per_c, t.hysteresis = -beyond / PAST_RATE, values.hysteresis
-    driving = clamp((1 - t.voltage_soc - s.counted) / NEAR_FULL, LEAST_DRIVING, 1.0)
+    # Given all of it, the filter would hardly learn the capacity of a cell that ages evenly.
+    t.warp = warp(model, cell) / 2
+    load = s.swing + s.means[2] ** 2 + t.current**2
+    lightness = LIGHT**2 / (load + LIGHT**2) * s.since / (s.since + LIGHT_AFTER)
+    t.heeded = (1 - t.is_blind) * (1 - lightness)
+    t.ceiling = open_circuit_voltage(tables, MOST_SOC + max(t.behind, 0.0), t.temperature)
+
+
+@procedure
+def recall(model: Model, s: State, cell: Cell, t: Tick) -> None:
+    """What would be left by now of a drive from full to the start, at the mean load since."""
+    x = scratch(STATES)
+    tables, ah = model.tables, model.tables.capacity_ah
+    t.counted = s.counted + t.charge
+    rate = (HOUR * t.counted + PAST_RATE * PAST_SECONDS) / (s.since + PAST_SECONDS)
+    rate = PAST_RATE if t.is_blind > 0 else max(rate, LEAST_PAST_RATE)
+    circuit_now(cell, t.voltage_soc, x)
+    values = values_at(tables, as_state(x), 0.0, rate * ah, t.temperature)
+    steady, beyond = respond(values, rested(0.0), rate * ah, OLDEST, 0.0, 0.0)
+    t.volts_per_c, t.hysteresis = -beyond / rate, values.hysteresis
+    opening = values.lag_gain * ah * HOUR / values.lag_tau
+    t.past_pace = min(opening / max(steady.lag, TINY), 1 / USUAL_LAG**2)
+
+    for k in range(LAGS):
+        x[k + 1] = 1 - s.faded[k]
+    left = as_state(x)
+    driving = clamp((1 - cell.x[SOC] - s.counted) / NEAR_FULL, LEAST_DRIVING, 1.0)
+    t.past_drop = driving * (left.v1 * steady.v1 + left.v2 * steady.v2 + left.v3 * steady.v3)
+    t.past_branch, t.past_lag = driving * left.hysteresis * t.hysteresis, left.lag * steady.lag
     busy = s.swing + max(s.means[2], 0.0) ** 2
-    t.past_load = 0.0 if blind else busy / (busy + (2 * BUSY) ** 2)
-    t.unsettled = driving * t.past_load * PAST_RATE * t.volts_per_c
-    t.unsettled *= math.exp(-s.since / SETTLING)
-    t.past_drop = t.volts_per_c if blind else -driving * left / PAST_RATE
-    t.past_lag = -driving * surface_soc(faded) / PAST_RATE
+    t.was_driven = busy / (busy + (2 * BUSY) ** 2) / (1 + (s.lead_in / LEAD_IN) ** 2)
+    # No rest undoes the hysteresis, and a cell that is not full has most likely come down.
+    charging = min(s.means[2], 0.0) ** 2
+    t.branch = USUAL_BRANCH + (1 - USUAL_BRANCH) * t.was_driven
+    t.branch -= (1 + USUAL_BRANCH) * charging / (charging + s.swing + (2 * BUSY) ** 2)
+    if t.is_blind > 0:
+        # An unknown load takes the place of the unknown past.
+        t.was_driven, t.past_drop = 0.0, t.volts_per_c
+    t.first_soc = 0.5
+    if t.is_first > t.is_deaf:
+        shown = t.rest_voltage + t.was_driven * t.past_drop + t.branch * t.past_branch
+        t.first_soc = first_soc(model, shown, t.temperature)
+        t.first_soc += expected_lag(t, t.first_soc)
 
 
 @procedure
@@ -150,12 +191,15 @@ def describe(model: Model, s: State, cell: Cell, t: Tick) -> None:
     soc, surface = t.voltage_soc, t.voltage_soc + t.behind
     rise = open_circuit_voltage(model.tables, surface + USUAL_LAG, t.temperature)
     rise -= open_circuit_voltage(model.tables, surface - USUAL_LAG, t.temperature)
+    t.voltage_slope = rise / (2 * USUAL_LAG)
     features = Features(
         temperature=cell.temperature,
         warming=math.asinh(t.temperature - cell.mean_temperature),
         youth=1 / math.sqrt(1 + s.since),
         settling=s.since / (s.since + SPANS[1]),
         maturity=s.since / (s.since + HOUR),
+        lead_in=s.lead_in / (s.lead_in + SPANS[0]),
+        counted=math.asinh(clamp(t.counted, -1.0, 1.0) / NEAR_FULL),
         current=math.asinh(t.current / USUAL_C_RATE),
         ripple=math.asinh(t.ripple / USUAL_C_RATE),
         swing=math.sqrt(s.swing),
@@ -165,7 +209,7 @@ def describe(model: Model, s: State, cell: Cell, t: Tick) -> None:
         fast_drop=math.asinh(t.fast / USUAL_DROP),
         slow_drop=math.asinh(t.slow / USUAL_DROP),
         lag=math.asinh(t.lag / USUAL_LAG),
-        past_lag=math.asinh(t.past_lag / USUAL_LAG),
+        past_lag=math.asinh(t.past_lag * settled(t, soc) / USUAL_LAG),
         excess=t.excess,
         slow_excess=clamp(excess(s, cell, 1) - t.excess, -1.0, 1.0),
         excitation=excitation(cell),
@@ -174,7 +218,7 @@ def describe(model: Model, s: State, cell: Cell, t: Tick) -> None:
         slope=math.log(max(rise, QUIET / 4)),
         emptiness=math.exp(-max(soc, 0.0) / NEAR_FULL),
         fullness=math.exp((soc - 1) / USUAL_LAG),
-        began_full=math.exp(min(soc + s.counted + t.charge - 1, 0.0) / (2 * USUAL_LAG)),
+        began_full=math.exp(min(soc + t.counted - 1, 0.0) / (2 * USUAL_LAG)),
         stillness=s.still / (s.still + SPANS[0]),
         still_current=s.still_mean,
         still_size=math.asinh(abs(s.still_mean) / LEAST_STILL),
@@ -194,16 +238,18 @@ def think(model: Model, t: Tick, y: np.ndarray) -> float:
     layer(flat(model.second), b, a[: model.second.shape[1]], True)
     layer(flat(model.last), a, y, False)
     for k in each(OUTPUTS):
-        y[k] *= fallback(outside) * (1 - t.is_blind)
+        y[k] *= fallback(outside) * t.heeded
     return outside
 
 
 @procedure
-def tick(model: Model, s: State, cell: Cell) -> bool:
-    """Gives whether the input was unlike the training."""
+def tick(model: Model, s: State, cell: Cell, past: float) -> bool:
+    """After `gather` and `recall`. Gives whether the input was unlike the training.
+
+    `past` is the lag that was expected until now.
+    """
     y, p = scratch(OUTPUTS), scratch(UNKNOWNS * UNKNOWNS)
     t = s.tick
-    gather(model, s, cell, t)
     describe(model, s, cell, t)
     outside = think(model, t, y)
     for j in range(UNKNOWNS):
@@ -214,7 +260,7 @@ def tick(model: Model, s: State, cell: Cell) -> bool:
             p[k] = 0.0
         begin(model.trust, cell.x, p, t.first_soc)
     predict(model.trust, cell.x, p, t, y)
-    before = open_circuit_voltage(model.tables, cell.x[SOC] - t.lag, t.temperature)
+    before = open_circuit_voltage(model.tables, cell.x[SOC] - t.lag - past, t.temperature)
     linearise(model.tables, model.trust, cell.x, p, t, y)
     surprise = correct(model.trust, cell.x, p, t, y)
     cell.x[SOC] = max(cell.x[SOC], model.lowest_soc)
@@ -229,7 +275,8 @@ def tick(model: Model, s: State, cell: Cell) -> bool:
         cell.p[0] = surprise = 0.0
 
     # A correction of the SOC is no step of the cell's voltage.
-    step = open_circuit_voltage(model.tables, cell.x[SOC] - t.lag, t.temperature) - before
+    surface = cell.x[SOC] - t.lag - expected_lag(t, cell.x[SOC])
+    step = open_circuit_voltage(model.tables, surface, t.temperature) - before
     for k in each(len(MEAN_SPANS)):
         cell.misses[k] -= step
     cell.surprise = max(cell.surprise / (1 + t.hours / SURPRISE_HOURS), min(surprise, 3.0))

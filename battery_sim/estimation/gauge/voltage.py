@@ -7,9 +7,20 @@ import numpy as np
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, copy, each, scratch
 from battery_sim.estimation.gauge.current import OLDEST, fault_of, share_of
-from battery_sim.estimation.gauge.filter import MOST_SOC, counted
-from battery_sim.estimation.gauge.state import HOUR, IMPOSSIBLE, SOC, STUCK, Cell, Model, State
+from battery_sim.estimation.gauge.filter import MOST_SOC, counted, expected_lag
+from battery_sim.estimation.gauge.state import (
+    HOUR,
+    IMPOSSIBLE,
+    LAGS,
+    SCALE,
+    SOC,
+    STUCK,
+    Cell,
+    Model,
+    State,
+)
 from battery_sim.estimation.readings import COLDEST, HOTTEST
+from battery_sim.models.ecm.circuit import State as CircuitState
 from battery_sim.models.ecm.circuit import as_state, respond, surface_soc
 from battery_sim.models.ecm.small_steps import STATES, hold
 
@@ -21,6 +32,10 @@ WARMING_SPAN = 600.0
 """In seconds."""
 QUIET, EXCITED = 0.002, 0.01
 """In V: a drop that varies by the first says little of the resistance, and by the second much."""
+MOST_RATIO = 3.0
+"""A miss that moves more than this many times as far as the drop has some other cause."""
+STEEP = 4.0
+"""In V for each unit of SOC. On such a slope, the least error of the SOC passes for resistance."""
 AT_LIMIT = 0.025
 """Within this many V, a cell is at its limit."""
 MOST_UNHEARD = 0.05
@@ -40,6 +55,8 @@ EXTRAPOLATION, LEAP = 10.0, 15.0
 """In K: how far past the trained range the tables are read, and a leap past it that is a fault."""
 ROOM = 25 - 1 / 1024
 """In °C, until a temperature has been read. No sensor gives just this number."""
+WARP = 0.3
+"""Lost lithium moves the middle of the OCV along the SOC by about this share of the fade."""
 PULSE = 10.0
 """Seconds for which the power is given."""
 
@@ -78,6 +95,13 @@ def soc_now(s: State, cell: Cell) -> float:
 
 
 @equation
+def warp(model: Model, cell: Cell) -> float:
+    """How far age may have moved the OCV along the SOC, here."""
+    middle = max(4 * cell.x[SOC] * (1 - cell.x[SOC]), 0.0)
+    return WARP * middle * max(abs(cell.x[SCALE]) - 3 * model.trust.scale, 0.0)
+
+
+@equation
 def circuit_now(cell: Cell, soc: float, x: np.ndarray) -> None:
     x[0] = soc
     copy(cell.lags, x[1:])
@@ -99,7 +123,7 @@ def is_frozen(s: State, cell: Cell) -> bool:
 
 @equation
 def is_backward(s: State, cell: Cell) -> bool:
-    return excess(s, cell, 0) < BACKWARD
+    return excess(s, cell, 0) < BACKWARD and cell.variances[0] > QUIET**2
 
 
 @equation
@@ -121,7 +145,7 @@ def excitation(cell: Cell) -> float:
 
 
 @equation
-def compare(s: State, cell: Cell, miss: float, drop: float) -> None:
+def compare(s: State, cell: Cell, miss: float, drop: float, is_held: bool) -> None:
     """Follow how the circuit's miss goes with its drop, and whether a sensor has frozen."""
     jump = miss - cell.misses[0]
     cell.jumps /= 1 + s.beat / JUMPS_SPAN
@@ -130,8 +154,9 @@ def compare(s: State, cell: Cell, miss: float, drop: float) -> None:
     elif abs(jump) > JUMP and jump * cell.jumps <= 0:
         cell.jumps = math.copysign(min(abs(cell.jumps) + 1, 2 * JUMPS), jump)
     cell.unmoved = min(cell.unmoved + int(abs(drop - cell.drops[0]) > CHANGE), OLDEST)
-    # The means start at the first voltage that is heard.
-    age = 0.0 if cell.drops[0] == 0 else s.awake
+    # The means start at the first voltage that is heard, and afresh after a steep end of the OCV.
+    is_steep = is_held or max(s.tick.slope, s.tick.voltage_slope) > STEEP
+    age = 0.0 if cell.drops[0] == 0 or is_steep else s.awake
     for k in each(len(MEAN_SPANS)):
         share = share_of(s.beat_weight, MEAN_SPANS[k], age)
         cell.misses[k] += share * (miss - cell.misses[k])
@@ -139,42 +164,55 @@ def compare(s: State, cell: Cell, miss: float, drop: float) -> None:
     if s.unread <= 0 and s.awake > 0:
         for k in each(len(MOMENT_SPANS)):
             pace = share_of(s.beat_weight, MOMENT_SPANS[k], s.since)
-            band = cell.drops[k] - cell.drops[k + 1]
-            together = band * (cell.misses[k] - cell.misses[k + 1])
+            # Under a steady current the drop changes only with the SOC, as the OCV does.
+            band = cell.drops[k] - cell.drops[k + 1] if s.calm < 2 * MEAN_SPANS[k + 1] else 0.0
+            most = MOST_RATIO * abs(band) + QUIET / 2
+            together = band * clamp(cell.misses[k] - cell.misses[k + 1], -most, most)
             cell.variances[k] += pace * (band**2 - cell.variances[k])
             cell.covariances[k] += pace * (together - cell.covariances[k])
 
 
+@equation
+def fade(s: State, shares: CircuitState, leads: bool) -> None:
+    if leads:
+        for k in range(LAGS):
+            s.faded[k] += shares[k + 1] * (1 - s.faded[k])
+
+
 @procedure
-def beat(model: Model, s: State, cell: Cell) -> float:
+def beat(model: Model, s: State, cell: Cell, leads: bool) -> float:
     """Step the circuit, and set it beside the voltage. Gives the voltage after a short rest."""
     x, lost = scratch(STATES), scratch(STATES)
     tables, temperature = model.tables, table_temperature(model, cell)
     current = s.beat_current / s.beat_weight
     if s.unread > HELD_FOR or is_frozen(s, cell):
         current = 0.0
-    soc = soc_now(s, cell)
-    circuit_now(cell, soc, x)
+    past = expected_lag(s.tick, cell.x[SOC])
+    circuit_now(cell, soc_now(s, cell) - past, x)
     if s.asleep != 0:
-        hold(tables, x, lost, 0.0, temperature, s.asleep if s.asleep > 0 else OLDEST)
+        asleep = hold(tables, x, lost, 0.0, temperature, s.asleep if s.asleep > 0 else OLDEST)
+        fade(s, asleep.shares, leads and s.asleep > 0)
     x[0] += current * s.beat / (HOUR * tables.capacity_ah)
     response = hold(tables, x, lost, current, temperature, s.beat)
+    fade(s, response.shares, leads)
     copy(x[1:], cell.lags)
     state = as_state(x)
     voltage = cell.beat_voltage / s.beat_weight
     hysteresis = response.values.hysteresis * state.hysteresis
     drop = hysteresis - response.overpotential
     # A charger, or a derated load, holds the voltage at a limit.
-    if not model.least_voltage + AT_LIMIT < voltage < model.most_voltage - AT_LIMIT:
+    is_held = voltage > model.most_voltage - AT_LIMIT
+    if is_held or voltage < model.least_voltage + AT_LIMIT:
         cell.unmoved = 0.0
     if cell.voltage > 0 and not is_deaf(s, cell):
-        compare(s, cell, voltage - response.ocv - response.overpotential, drop)
+        miss = voltage - response.ocv - response.overpotential
+        compare(s, cell, miss, drop, is_held and s.means[0] < 0)
 
     believed = 0.0 if is_blind(s, cell) else s.beat_weight
     cell.rest_voltage += s.beat_weight * voltage - believed * response.overpotential
     cell.fast += believed * (drop - state.v3)
     cell.slow += believed * state.v3
-    cell.behind += believed * (surface_soc(state) - cell.x[SOC])
+    cell.behind += believed * (surface_soc(state) + past - cell.x[SOC])
     share = share_of(s.beat_weight, WARMING_SPAN, s.awake)
     cell.mean_temperature += share * (temperature - cell.mean_temperature)
     unloaded = response.ocv
