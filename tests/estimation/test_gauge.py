@@ -102,6 +102,30 @@ def test_noise_on_a_flat_ocv_is_no_fault_and_moves_no_known_soc(flat_gauge, nois
     assert (flat_gauge.latest["soc"], flat_gauge.std) == pytest.approx((0.45, 0.01), abs=0.005)
 
 
+def test_a_trickle_that_cancels_the_sensors_offset_is_still_counted(flat_gauge, flat_cell):
+    load = "Rest for 2 hours; Discharge at 0.015C for 10 hours"
+    run = bs.simulate(flat_cell, load, period=10)
+    soc = flat_gauge.estimate(read(run, SensorError(current_offset=-0.045, current_noise=0.002)))
+    assert points(soc, run)[-1] < 3
+
+
+def test_a_steep_top_that_the_circuit_has_wrong_moves_nothing_on_the_plateau(flat_gauge, flat_cell):
+    steeper = replace(flat_cell, ocv_soc=[0, 0.08, 0.3, 0.7, 0.997, 1])
+    run = bs.simulate(steeper, "Discharge at 0.5C for 1 hour")
+    soc = flat_gauge.estimate(run)
+    assert points(soc, run).max() < 2.5
+    assert not (soc["status"] & FLAG["wrong_sign"]).any()
+
+
+def test_entered_in_mid_drive_it_allows_for_the_lag_from_before(gauge, sloping_cell):
+    slow = replace(sloping_cell, tables={**sloping_cell.tables, "lag_gain": 0.1, "lag_tau": 3000})
+    network = learning.untrained((2, 2), np.random.default_rng(0))
+    plain = Gauge(gauge.card, slow, model_of(slow, gauge.model.trust, (6, 12), 1.3, network))
+    run = bs.simulate(slow, "Discharge at 0.5C for 70 minutes")
+    # By the entry the surface is 0.15 × (1 − 1/e), or 9.5 points, below the mean.
+    assert points(plain.estimate(read(run, start=3000)), run)[300:].max() < 2
+
+
 def test_a_completed_charge_ends_the_doubt_of_a_flat_ocv(flat_gauge, flat_cell):
     load = "Charge at 0.5C until the upper limit; Hold at the upper limit until C/20"
     soc = flat_gauge.estimate(bs.simulate(flat_cell, load, soc=0.5))
@@ -250,6 +274,15 @@ def test_an_interrupted_training_goes_on_to_the_same_weights(gauge, drive, tmp_p
     resumed = learning.descended(gauge.model, logs, settings, 0, tmp_path / "kept")
     assert begun == [0, 2, 2, 6]
     np.testing.assert_array_equal(resumed.first, whole.first)
+
+
+def test_a_training_that_fails_leaves_the_plain_filter(gauge, sloping_cell, drive, monkeypatch):
+    ruined = gauge.model._replace(last=0 * gauge.model.last + 3)
+    monkeypatch.setattr(learning, "descended", lambda *arguments: ruined)
+    logs = [log_of(drive, sloping_cell)]
+    with pytest.warns(bs.BatteryWarning, match="plain filter"):
+        model, _ = learning.learn(gauge.model, logs, learning.GaugeTraining(steps=1), 0, None)
+    assert not model.last.any()
 
 
 @pytest.mark.parametrize("name", ["first", "second", "last", "scaling"])
