@@ -1,12 +1,11 @@
 import numpy as np
 
-from battery_sim.estimation.soap import Soap
+from battery_sim.estimation.soap import STEPS_PER_BASIS, Soap
 
 
-def test_no_step_leaps_when_the_gradients_turn_to_a_new_direction():
-    rng, soap = np.random.default_rng(0), Soap(6, 5)
-    for _ in range(20):
-        direction = np.outer(rng.normal(size=6), rng.normal(size=5))
-        for _ in range(13):
-            step = soap.direction(direction * rng.lognormal(0, 2))
-            assert np.linalg.norm(step) <= np.sqrt(6 * 5) + 1e-9
+def test_no_step_leaps_when_a_spike_reorders_the_basis():
+    soap, usual = Soap(2, 2), np.diag([1e-3, 2e-3])
+    for _ in range(2 * STEPS_PER_BASIS - 2):
+        soap.direction(usual)
+    soap.direction(np.diag([1.0, 0.0]))
+    assert np.linalg.norm(soap.direction(usual)) <= 2
