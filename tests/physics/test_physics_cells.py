@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
@@ -30,6 +31,17 @@ def test_a_bpx_cell_rests_at_the_voltage_of_its_own_expressions_and_tables(bpx, 
     expected = np.interp(y, table["x"], table["y"]) - (0.1 + 0.9 * np.exp(-30 * x) - 0.02 * x)
     assert float(run.voltage) == pytest.approx(expected, abs=1e-4)
     assert cell.voltage_limits == (3.0, 4.1) and cell.is_isothermal
+
+
+def test_reading_a_bpx_file_leaves_no_temporary_file(bpx, tmp_path, monkeypatch):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    values = bs.load_cell(write(tmp_path, bpx)).parameters.values()
+    assert callable(values["Negative electrode OCP [V]"])
+    bpx["Parameterisation"]["Separator"]["Porosity"] = "x"
+    with pytest.raises(bs.InputError, match="Porosity"):
+        bs.load_cell(write(tmp_path, bpx))
+    assert not list(temporary.iterdir())
 
 
 def test_a_single_particle_file_runs_as_one_and_as_nothing_more(bpx, tmp_path):

@@ -6,8 +6,14 @@ checked here first, and rewritten from its syntax tree.
 
 import ast
 import math
+import tempfile
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 from battery_sim.core.errors import InputError, warn
@@ -18,6 +24,7 @@ FUNCTIONS = ("exp", "tanh", "cosh")
 CAN_SHAPE = 6.5
 """Surface over volume^(2/3) of a cylindrical can, for a file that gives no surface."""
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_redirecting = threading.RLock()
 
 
 def is_bpx(content: dict[str, Any]) -> bool:
@@ -100,6 +107,24 @@ def for_pybamm(content: dict[str, Any]) -> dict[str, Any]:
     whole.setdefault("Volume [m3]", thickness * pairs * whole.get("Electrode area [m2]", 0))
     whole.setdefault("External surface area [m2]", CAN_SHAPE * abs(whole["Volume [m3]"]) ** (2 / 3))
     return content
+
+
+@contextmanager
+def leaving_no_files() -> Iterator[None]:
+    """`bpx` never removes the source that it writes, so it is given a folder that is removed.
+
+    Only its own view of `tempfile` changes, since other threads may be using the real one.
+    """
+    from bpx import function
+
+    with _redirecting, tempfile.TemporaryDirectory(prefix="battery-sim-") as folder:
+        own = vars(function)["tempfile"]
+        in_folder = partial(tempfile.NamedTemporaryFile, dir=folder)
+        vars(function)["tempfile"] = SimpleNamespace(NamedTemporaryFile=in_folder)
+        try:
+            yield
+        finally:
+            vars(function)["tempfile"] = own
 
 
 def _walk(node: Any, where: str) -> Any:

@@ -74,7 +74,9 @@ class Parameters:
         pybamm = import_pybamm()
         with explained(self.label, "cannot be read by PyBaMM"):
             if isinstance(self.base, dict):
-                values = pybamm.ParameterValues.create_from_bpx_obj(bpx_files.for_pybamm(self.base))
+                content = bpx_files.for_pybamm(self.base)
+                with bpx_files.leaving_no_files():
+                    values = pybamm.ParameterValues.create_from_bpx_obj(content)
             else:
                 values = pybamm.ParameterValues(self.base).copy()
         borrow_side_reactions(pybamm, values, self.options, self.label)
