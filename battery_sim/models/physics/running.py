@@ -201,10 +201,11 @@ def measure_full(
             before = state.copy()
             signals = bench.repeat((CURRENT, current, period, ROOM), 4000, lowest)
             # The last sample was cut back. Leave it out, and go over it in finer samples.
-            state[:], whole = before, (len(signals) - 1) * period
+            # As one step of many hours, the others could settle on a false root of the equations.
+            state[:], whole = before, len(signals) - 1
             if whole:
-                bench.hold(CURRENT, current, whole)
-            moved += current * whole / 3600
+                bench.repeat((CURRENT, current, period, ROOM), whole, -math.inf)
+            moved += current * whole * period / 3600
         capacity = moved
         if capacity <= 0:
             raise SolveError
