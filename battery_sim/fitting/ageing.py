@@ -19,6 +19,8 @@ from battery_sim.fitting.regressors import AGEING, GROWTH, OFFSET, OWN, START, S
 from battery_sim.models.ecm.circuit import QUANTITIES, Tables
 
 AGES = ("tested", "new", "latest")
+AT_ROOM = "at room temperature"
+"""What "tested" means for a physics cell, which has one age: that of its tests nearest 25 °C."""
 
 WALK, DRIFT = 0.004, 0.0004
 """Standard deviations of the fade: over one day, and of its steady rate a day."""
@@ -99,7 +101,7 @@ def _centring(typical: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 
 def check_age(age: str) -> None:
-    if age not in AGES:
+    if age not in (*AGES, AT_ROOM):
         raise unknown("age", age, AGES)
 
 
@@ -107,7 +109,7 @@ def chosen_ages(
     age: str, tests: list[LabTest], days: np.ndarray, ages: np.ndarray, temperatures: np.ndarray
 ) -> np.ndarray:
     """The fade and growth, on (temperature, 2), that the cell is to have."""
-    if age != "tested":
+    if age in ("new", "latest"):
         if not np.isfinite(days).any():
             return np.zeros((temperatures.size, 2))
         test = np.nanargmin(days) if age == "new" else np.nanargmax(days)
@@ -116,7 +118,8 @@ def chosen_ages(
     nearest = np.array([np.abs(temperatures - t.record.ambient).argmin() for t in tests])
     tested = np.unique(nearest[dynamic])
     means = np.array([ages[dynamic & (nearest == column)].mean(axis=0) for column in tested])
-    return np.column_stack([np.interp(temperatures, temperatures[tested], x) for x in means.T])
+    read_at = np.full(temperatures.size, 25.0) if age == AT_ROOM else temperatures
+    return np.column_stack([np.interp(read_at, temperatures[tested], x) for x in means.T])
 
 
 def at_ages(tables: Tables, ages: np.ndarray) -> Tables:
@@ -135,7 +138,7 @@ def at_ages(tables: Tables, ages: np.ndarray) -> Tables:
 
 def age_remarks(age: str, days: np.ndarray, ages: np.ndarray, chosen: np.ndarray) -> list[str]:
     if np.isfinite(days).sum() < 2:
-        return ["The tests have too few time stamps to show the cell's age."] * (age != "tested")
+        return ["The tests have too few time stamps to show the cell's age."] * (age in AGES[1:])
     first, last = np.nanargmin(days), np.nanargmax(days)
     lost = 1 - (1 + ages[first, 0]) / (1 + ages[last, 0])
     if abs(lost) < NOTABLE:
@@ -145,6 +148,7 @@ def age_remarks(age: str, days: np.ndarray, ages: np.ndarray, chosen: np.ndarray
         "--age new or --age latest gives all of them one age."
         if np.ptp(chosen[:, 0]) > NOTABLE
         else "The circuit has the age of its pulses and cycles; --age new gives the first test's.",
+        AT_ROOM: "The cell has the age of its tests nearest 25 °C.",
         "new": "The circuit is the cell as it was at the first test.",
         "latest": "The circuit is the cell as it was at the last test.",
     }

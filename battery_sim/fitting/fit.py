@@ -11,7 +11,7 @@ from battery_sim.core.errors import KELVIN, InputError, check_choice, check_posi
 from battery_sim.core.interfaces import Cell
 from battery_sim.cyclers.collecting import Sources, collect, warn_skipped
 from battery_sim.fitting import grids
-from battery_sim.fitting.ageing import campaign, check_age
+from battery_sim.fitting.ageing import AT_ROOM, campaign, check_age
 from battery_sim.fitting.alignment import Alignment, align
 from battery_sim.fitting.diagnostics import Diagnostics
 from battery_sim.fitting.evidence import with_doubt
@@ -107,7 +107,7 @@ def fit(
 def fit_model(
     sources: Sources, model: str, start: CellLike | None, *, age: str = "tested", **options: Any
 ) -> "tuple[Circuit | PhysicsCell, Diagnostics]":
-    """A physics cell is fitted after the circuit. It has one age: by default its first test's."""
+    """A physics cell is fitted after the circuit. It has one age for all temperatures."""
     if (model := check_choice(str(model).lower(), "model", MODELS)) == "ecm":
         if start is not None:
             raise InputError("A circuit needs no start. Leave it out, or choose a physics model.")
@@ -115,7 +115,7 @@ def fit_model(
     from battery_sim.fitting.physics.fit import fit_physics, starting_cell
 
     first = starting_cell(start)
-    circuit = fit_with_diagnostics(sources, age="new" if age == "tested" else age, **options)
+    circuit = fit_with_diagnostics(sources, age=AT_ROOM if age == "tested" else age, **options)
     return fit_physics(*circuit, model, first)
 
 

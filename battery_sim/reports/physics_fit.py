@@ -38,20 +38,23 @@ def physics_page(cell: "PhysicsCell") -> Page:
         ],
     )
     page.figure(
-        _electrodes(cell), "Each electrode's potential, with the window that the cell uses."
+        _electrodes(cell), "Each electrode's potential and diffusivity, with the window in use."
     )
     return page
 
 
 def _electrodes(cell: "PhysicsCell") -> Figure:
-    figure, axes = new_figure(1, 2)
-    for ax, name in zip(axes.flat, ("Negative electrode", "Positive electrode"), strict=True):
+    figure, axes = new_figure(2, 2)
+    for (ax, below), name in zip(axes.T, ("Negative electrode", "Positive electrode"), strict=True):
         part = cell.parameters.base["Parameterisation"][name]
         x, volts = (np.array(part["OCP [V]"][key]) for key in "xy")
         window = part["Minimum stoichiometry"], part["Maximum stoichiometry"]
         low, high = sorted(np.interp(window, x, volts))
         ax.plot(x, volts, color="#1459a8")
-        ax.axvspan(*window, color="0.9", zorder=0)
-        ax.set(title=name, xlabel="Stoichiometry", ylabel="Potential against lithium / V")
+        below.semilogy(*(part["Diffusivity [m2.s-1]"][key] for key in "xy"), color="#1459a8")
+        below.set(xlabel="Stoichiometry", ylabel="Diffusivity / m²/s")
+        for each in (ax, below):
+            each.axvspan(*window, color="0.9", zorder=0)
+        ax.set(title=name, ylabel="Potential against lithium / V")
         ax.set_ylim(low - 0.1, high + 0.1)
     return figure

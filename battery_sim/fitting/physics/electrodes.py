@@ -4,6 +4,7 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import least_squares
 
 from battery_sim.core.errors import KELVIN
@@ -34,12 +35,17 @@ WINDOW_BOUNDS = np.array([[0.003, 0.5, 0.6, 0.003], [0.15, 0.93, 0.99, 0.6]])
 AH_PER_M2, SOLID, RADIUS, POROSITY = 30.0, 0.55, 5e-6, 0.25
 """A commonplace design. The tests see only groups of these with the fitted rates."""
 MOST_LITHIUM = {"Negative": 31_000.0, "Positive": 50_000.0}
-
-DIFFUSIVITIES = {
-    "Negative": 8.4e-13 * np.exp(-11.3 * STOICHIOMETRY) + 8.2e-15,
-    "Positive": np.full(STOICHIOMETRY.size, 1e-14),
+KNEES = {
+    "Negative": 0.5 * np.exp(-STOICHIOMETRY / 0.005),
+    "Positive": -0.3 * np.exp((STOICHIOMETRY - 1) / 0.02),
 }
-"""In m²/s. Graphite's is far higher when it is nearly empty (Ecker et al. 2015)."""
+"""In V. Some published curves stop short of the knee that ends a discharge, and some have a cliff.
+With these, the voltage reaches its limit smoothly, before an electrode runs out."""
+DIFFUSIVITY = 1e-14
+"""In m²/s, where the potential has its median slope."""
+LEAST_SLOPE, MOST_SLOPE = 0.3, 12.0
+"""In V, of a potential over stoichiometry. Lithium moves on a plateau too, and a diffusivity that
+rose as steeply as a cliff would only trouble the solver."""
 
 
 @cache
@@ -47,7 +53,18 @@ def curve(side: str, name: str) -> np.ndarray:
     """At `STOICHIOMETRY`, never rising, and held where a formula strays from all sense."""
     values = import_pybamm().ParameterValues(LIBRARY[side][name])
     volts = sampled(values, f"{side} electrode OCP [V]", STOICHIOMETRY.clip(1e-4, 1 - 1e-4))
-    return np.maximum.accumulate(volts[::-1])[::-1].clip(-0.2, 5.0)
+    return np.maximum.accumulate((volts + KNEES[side])[::-1])[::-1].clip(-0.2, 5.0)
+
+
+def _diffusivity(potential: np.ndarray) -> np.ndarray:
+    """Lithium moves down the gradient of its potential, so it diffuses fastest where that is steep.
+
+    This thermodynamic factor keeps a particle's surface from running dry long before its core.
+    """
+    even = np.linspace(0, 1, 1001)
+    slope = -np.gradient(np.interp(even, STOICHIOMETRY, potential), even)
+    factor = LEAST_SLOPE + gaussian_filter1d(slope.clip(max=MOST_SLOPE), 10, mode="nearest")
+    return DIFFUSIVITY * np.interp(STOICHIOMETRY, even, factor / np.median(factor))
 
 
 def best_window(
@@ -84,7 +101,7 @@ def first_cell(soc: np.ndarray, ocv: np.ndarray, capacity_ah: float) -> tuple[Bp
         },
         "Electrolyte": {
             "Cation transference number": 0.3,
-            "Diffusivity [m2.s-1]": 3e-10,
+            "Diffusivity [m2.s-1]": 4e-10,
             "Diffusivity activation energy [J.mol-1]": 17_000.0,
             "Conductivity [S.m-1]": 1.0,
             "Conductivity activation energy [J.mol-1]": 17_000.0,
@@ -102,7 +119,7 @@ def first_cell(soc: np.ndarray, ocv: np.ndarray, capacity_ah: float) -> tuple[Bp
             "Maximum concentration [mol.m-3]": MOST_LITHIUM[side],
             "OCP [V]": table(STOICHIOMETRY, curve(side, name)),
             "Entropic change coefficient [V.K-1]": 0.0,
-            "Diffusivity [m2.s-1]": table(STOICHIOMETRY, DIFFUSIVITIES[side]),
+            "Diffusivity [m2.s-1]": table(STOICHIOMETRY, _diffusivity(curve(side, name))),
             "Diffusivity activation energy [J.mol-1]": 30_000.0,
             "Reaction rate constant [mol.m-2.s-1]": 6e-5,
             "Reaction rate constant activation energy [J.mol-1]": 45_000.0,

@@ -3,25 +3,21 @@
 import json
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.optimize import OptimizeResult, least_squares
 
-from battery_sim.core.errors import KELVIN, InputError, warn
-from battery_sim.core.jobs import Job
-from battery_sim.core.progress import progress
+from battery_sim.core.errors import InputError, warn
 from battery_sim.fitting.diagnostics import Diagnostics
 from battery_sim.fitting.physics.electrodes import first_cell
-from battery_sim.fitting.physics.reduced import Groups, voltages
-from battery_sim.fitting.physics.unknowns import WINDOW, WINDOW_DOUBTS, Unknowns, groups_of, typical
-from battery_sim.fitting.pulses import SLOW
+from battery_sim.fitting.physics.readings import of_long_loads, of_tests
+from battery_sim.fitting.physics.search import Found, Search
+from battery_sim.fitting.physics.unknowns import WINDOW, WINDOW_DOUBTS, Unknowns, groups_of
 from battery_sim.models.cells import CellLike, load_cell
 from battery_sim.models.ecm.cell import Circuit
 from battery_sim.models.physics.cell import PhysicsCell, cell_of_bpx
-from battery_sim.models.physics.overrides import GAS_CONSTANT
 from battery_sim.models.physics.to_bpx import (
     FULL_VOLTAGE,
     STOICHIOMETRY,
@@ -30,36 +26,13 @@ from battery_sim.models.physics.to_bpx import (
     header_model,
     set_thermal,
 )
-from battery_sim.models.trust import replaying
 
-FLOOR, SHARE_OF_DROP, SOC_DOUBT = 0.004, 0.08, 0.02
-"""A reading's doubt: in V, as a share of its overpotential, and in SOC along the OCV."""
-FULL_LOAD_C, REST_S, STEADY_S = 1.0, 1.0, 60.0
-"""Loads count in full, and rests by the logarithm of their length, as in the circuit's fit."""
-SLOW_WEIGHT = 0.1
-ROOM_SPAN = 15.0
-"""Tests this many K from 25 °C count half, since one activation energy cannot span all."""
-LONG_C_RATE = 2.0
-"""The rate that the electrolyte must bear for long at 0 °C, or else half the largest pulse."""
-INDEPENDENT_READINGS = 100
-"""A model's errors run on from row to row, so each fit counts as this many readings, in all."""
-LEAST_MISFIT = 0.05
-"""As a share of the readings' doubt: no fit is believed to be closer."""
-ROUNDS = 3
-LARGEST_DEFECT = 0.05
-"""In V. Beyond it the real model has run out of lithium or salt, and tells the search nothing."""
 WELL_KNOWN, LEARNT = 0.25, 0.7
 """The share of its doubt that is left of a parameter that the tests fix, and of one they bound."""
-POOR_FIT = 0.05
-
-
-class _Tests(NamedTuple):
-    """All tests, end to end."""
-
-    rows: np.ndarray
-    voltage: np.ndarray
-    doubt: np.ndarray
-    weight: np.ndarray
+CLOSE = 0.1
+"""A parameter that the tests fix is also known to this share of its value."""
+POOR_FIT, NOTABLE_GAP = 0.05, 0.005
+"""In V."""
 
 
 def starting_cell(start: CellLike | None) -> Bpx | None:
@@ -74,92 +47,35 @@ def fit_physics(
     circuit: Circuit, diagnostics: Diagnostics, model: str, start: Bpx | None
 ) -> tuple[PhysicsCell, Diagnostics]:
     """The cell, and the circuit's diagnostics with this cell's voltages and remarks."""
-    tests = _Tests(
-        *map(np.concatenate, zip(*(_test(run, circuit) for run in diagnostics.runs), strict=True))
-    )
-    tests = tests._replace(weight=np.sqrt(tests.weight / tests.weight.sum()))
-    soc = np.linspace(max(tests.rows[:, 3].min(), 0.02), min(tests.rows[:, 3].max(), 1.0), 100)
+    search, electrodes = prepare(circuit, diagnostics.runs, model, start)
+    try:
+        found, unknowns = search.run(), search.unknowns
+    except InputError as error:
+        raise InputError(
+            f"The tests lead to a {model.upper()} that cannot be run, with the electrodes "
+            f"{electrodes}. Start from a set of this chemistry, or use the circuit. ({error})"
+        ) from None
+    parameters = _parameters(unknowns, found)
+    runs = _refitted(diagnostics.runs, found.voltage)
+    remarks = _remarks(found, unknowns, runs, electrodes, parameters)
+    notes = {"remarks": remarks, "parameters": parameters.to_dict("records")}
+    kept = [remark for remark in diagnostics.remarks if "circuit" not in remark]
+    return replace(found.cell, notes=notes), replace(diagnostics, runs=runs, remarks=kept + remarks)
+
+
+def prepare(
+    circuit: Circuit, runs: list[xr.Dataset], model: str, start: Bpx | None
+) -> tuple[Search, str]:
+    """The search over the runs that the circuit was fitted to, and what its electrodes are."""
+    tests = of_tests(runs, circuit)
+    soc = np.linspace(max(tests.rows.soc.min(), 0.0), min(tests.rows.soc.max(), 1.0), 100)
     ocv = np.interp(soc, circuit.ocv_soc, circuit.ocv_at(np.clip(25, *circuit.temperature_range)))
-    electrodes = "those of the starting cell"
+    electrodes = "of the starting cell"
     if start is None:
         start, electrodes = first_cell(soc, ocv, circuit.capacity_ah)
     unknowns = Unknowns.of(start, model, soc, ocv, circuit.capacity_ah)
-    low, high = unknowns.bounds()
-    long_load = max(LONG_C_RATE * circuit.capacity_ah, tests.rows[:, 1].max() / 2)
-    x, defect, misfit = np.zeros(low.size).clip(low + 1e-9, high - 1e-9), 0.0, 1.0
-
-    def errors(voltage: np.ndarray) -> np.ndarray:
-        """Far misses, as at the knee, count by their size and not its square."""
-        z = (voltage - tests.voltage) / tests.doubt
-        return tests.weight * z / (1 + z**2 / 4) ** 0.25
-
-    def residuals(x: np.ndarray) -> np.ndarray:
-        groups = groups_of(unknowns.cell(x), model)
-        misses = errors(voltages(groups, STOICHIOMETRY, tests.rows) + defect)
-        starved = _starvation(groups, long_load)
-        return np.concatenate([misses * math.sqrt(INDEPENDENT_READINGS) / misfit, x, [starved]])
-
-    tries = []
-    with progress(f"Fitting the {model.upper()}", ROUNDS) as advance:
-        for number in range(ROUNDS):
-            # SciPy's first step is as long as its start is far from zero, so x is moved off zero.
-            found = least_squares(
-                lambda moved: residuals(moved - 1),
-                x + 1,
-                bounds=(low + 1, high + 1),
-                ftol=1e-3,
-                max_nfev=10 if number else 25,
-            )
-            found.x = x = found.x - 1
-            rough = voltages(groups_of(unknowns.cell(x), model), STOICHIOMETRY, tests.rows)
-            cell = _cell(unknowns.cell(x), circuit, model)
-            true = _replayed(cell, tests.rows, circuit.capacity_ah)
-            defect = np.nan_to_num(true - rough).clip(-LARGEST_DEFECT, LARGEST_DEFECT)
-            # Where the real model could not follow, it counts as being at the lower limit.
-            scored = float(
-                np.linalg.norm(errors(np.nan_to_num(true, nan=circuit.voltage_limits[0])))
-            )
-            misfit = max(float(np.linalg.norm(errors(rough + defect))), LEAST_MISFIT)
-            tries.append((scored, number, cell, true, found))
-            advance()
-    *_, cell, true, found = min(tries)
-    parameters = _parameters(unknowns, found)
-    runs = _refitted(diagnostics.runs, true)
-    remarks = _remarks(cell, runs, electrodes, unknowns.correction(found.x), parameters)
-    notes = {"remarks": remarks, "parameters": parameters.to_dict("records")}
-    kept = [remark for remark in diagnostics.remarks if "circuit" not in remark]
-    return replace(cell, notes=notes), replace(diagnostics, runs=runs, remarks=kept + remarks)
-
-
-def _starvation(groups: Groups, amperes: float) -> float:
-    """Short pulses cannot tell whether the salt would run out under a long load. It must not."""
-    colder = (1 / KELVIN - 1 / groups.reference) / GAS_CONSTANT
-    gain = -groups.positive.salt_share * groups.salt_gain * math.exp(groups.salt_energy * colder)
-    return max(gain * amperes - 1, 0.0) / 0.02
-
-
-def _test(run: xr.Dataset, circuit: Circuit) -> _Tests:
-    """The current follows the circuit's SOC, which allows for a test at another age of the cell."""
-    time, soc, measured = run["time"].values, run["soc"].values, run["voltage"].values
-    dt, current = np.diff(time, prepend=time[0]), run["current"].values.copy()
-    moved = -3600 * circuit.capacity_ah * np.diff(soc, prepend=soc[0])
-    np.divide(moved, dt, current, where=dt > 1e-3)
-    rows = np.column_stack([dt, current, run["temperature"].values + KELVIN, soc])
-    rows[0, 0] = math.nan
-    curve = circuit.ocv_at(float(run.attrs["ambient"]))
-    rested, known = np.interp(soc, circuit.ocv_soc, curve), np.isfinite(measured)
-    slope = np.interp(soc, circuit.ocv_soc, np.gradient(curve, circuit.ocv_soc))
-    voltage = np.where(known, measured, rested)
-    doubt = FLOOR + SHARE_OF_DROP * np.abs(voltage - rested) + SOC_DOUBT * slope
-    load = np.abs(current) / (FULL_LOAD_C * circuit.capacity_ah)
-    since_load = time - np.maximum.accumulate(np.where(load > 0.02, time, time[0]))
-    share = np.maximum((load <= 0.02) / (1 + since_load / REST_S), load.clip(max=1) ** 2)
-    # A steady load says the same in every second, so its seconds count less as it goes on.
-    steps = np.abs(np.diff(current, prepend=0)) > 0.1 * circuit.capacity_ah
-    since_step = time - np.maximum.accumulate(np.where(steps, time, time[0]))
-    seconds = known * dt.clip(max=300) * share / np.sqrt(1 + since_step.clip(max=600) / STEADY_S)
-    seconds /= 1 + ((run.attrs["ambient"] - 25) / ROOM_SPAN) ** 2
-    return _Tests(rows, voltage, doubt, seconds * (SLOW_WEIGHT if run.attrs["kind"] == SLOW else 1))
+    finish = partial(_cell, circuit=circuit, model=model)
+    return Search(unknowns, model, tests, of_long_loads(circuit, tests.rows), finish), electrodes
 
 
 def _cell(content: Bpx, circuit: Circuit, model: str) -> PhysicsCell:
@@ -167,7 +83,7 @@ def _cell(content: Bpx, circuit: Circuit, model: str) -> PhysicsCell:
     content = json.loads(json.dumps(content, default=np.ndarray.tolist))
     groups, (low, high) = groups_of(content, model), circuit.voltage_limits
     below = np.linspace(-0.1, 0, 201)
-    x, y = (e.full + e.per_soc * below for e in groups[:2])
+    x, y = (e.full + e.per_soc * below for e in (groups.negative, groups.positive))
     ocv = np.interp(y, STOICHIOMETRY, groups.positive.potential)
     ocv -= np.interp(x, STOICHIOMETRY, groups.negative.potential)
     full = min(float(ocv[-1]), high)
@@ -187,29 +103,15 @@ def _cell(content: Bpx, circuit: Circuit, model: str) -> PhysicsCell:
     return replace(cell, trusted_range=circuit.temperature_range)
 
 
-def _replayed(cell: PhysicsCell, rows: np.ndarray, capacity_ah: float) -> np.ndarray:
-    """The real model's voltage at each row; NaN from where it cannot follow a test."""
-    parts = []
-    for test in np.split(rows, np.flatnonzero(np.isnan(rows[:, 0]))[1:]):
-        time, soc = (
-            np.nancumsum(test[:, 0]),
-            1 - (1 - test[0, 3]) * capacity_ah / cell.soc_reference_ah,
-        )
-        job = Job((), float(soc), (time, test[:, 2] - KELVIN), isothermal=True)
-        voltage = cell.run([replaying(job, time, test[:, 1])])[0].voltage
-        parts.append(np.pad(voltage, (0, time.size - voltage.size), constant_values=np.nan))
-    return np.concatenate(parts)
-
-
-def _parameters(unknowns: Unknowns, found: OptimizeResult) -> pd.DataFrame:
+def _parameters(unknowns: Unknowns, found: Found) -> pd.DataFrame:
     """`doubt` is one standard deviation: as a share of the value, or else in its unit."""
-    left, fitted = np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac))), unknowns.cell(found.x)
+    fitted = unknowns.cell(found.x)
     rows: list[tuple[object, ...]] = [
         (
             name,
-            "" if u.tilts else u.key.partition("[")[2][:-1],
-            typical(unknowns.start, u),
-            typical(fitted, u),
+            u.key.partition("[")[2][:-1],
+            unknowns.typical(unknowns.start, u),
+            unknowns.typical(fitted, u),
             u.doubt,
             not u.is_energy,
         )
@@ -218,11 +120,14 @@ def _parameters(unknowns: Unknowns, found: OptimizeResult) -> pd.DataFrame:
     window = zip(WINDOW, unknowns.window, unknowns.window_of(found.x), WINDOW_DOUBTS, strict=True)
     rows += [(name, "", *map(float, numbers), False) for name, *numbers in window]
     table = pd.DataFrame(rows, columns=["name", "unit", "start", "value", "doubt", "relative"])
-    left = left[: len(table)]
+    left = found.left[: len(table)]
+    doubt = table["doubt"] * left
+    # A stoichiometry's doubt is already a share, of the electrode's capacity.
+    close = doubt < CLOSE * table["value"].where(table["unit"] == "J.mol-1", 1)
     sources = np.select(
-        [left < WELL_KNOWN, left < LEARNT], ["the tests", "partly the tests"], "the start"
+        [close & (left < WELL_KNOWN), left < LEARNT], ["the tests", "partly the tests"], "the start"
     )
-    return table.assign(doubt=table["doubt"] * left, source=sources)
+    return table.assign(doubt=doubt, source=sources)
 
 
 def _refitted(runs: list[xr.Dataset], voltage: np.ndarray) -> list[xr.Dataset]:
@@ -242,12 +147,13 @@ def _refitted(runs: list[xr.Dataset], voltage: np.ndarray) -> list[xr.Dataset]:
 
 
 def _remarks(
-    cell: PhysicsCell,
+    found: Found,
+    unknowns: Unknowns,
     runs: list[xr.Dataset],
     electrodes: str,
-    correction: np.ndarray,
     parameters: pd.DataFrame,
 ) -> list[str]:
+    cell, correction = found.cell, unknowns.correction(found.x)
     guessed = "; ".join(parameters.loc[parameters["source"] == "the start", "name"].str.lower())
     remarks = [
         f"Electrodes: {electrodes}, corrected by {1000 * np.median(np.abs(correction)):.0f} mV at "
@@ -256,6 +162,11 @@ def _remarks(
         f"{cell.soc_reference_ah:.4g} Ah.",
         f"The tests do not fix these, so they are near the start's: {guessed or 'none'}.",
     ]
+    if (gap := np.median(unknowns.branch_gap(found.x))) > NOTABLE_GAP:
+        remarks.append(
+            f"The {cell.model.upper()} has no hysteresis, and follows the OCV after a discharge. "
+            f"After a long charge the tests lie about {1000 * gap:.0f} mV above it."
+        )
     doubts = [
         f"The {cell.model.upper()} runs out of lithium or salt in {run.attrs['name']}, and is "
         "scored only up to there."

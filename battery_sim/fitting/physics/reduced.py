@@ -1,14 +1,16 @@
-"""The SPMe in its grouped parameters, in closed form, for the fit's search.
+"""The SPMe in its grouped parameters, for the fit's search.
 
     V = Up(y_surface) − Un(x_surface) − ηn − ηp + 2(1 − t₊)·RT/F·ln(cp / cn) − (Re + Rs)·I
     η = 2RT/F·asinh(I / (2·I0·√(c·x·(1 − x))))
 
-A sphere's surface runs ahead of its mean by a sum of modes, dg/dt = ⅔·dx/dt − λ²·g/τ with
-tan λ = λ. The salt, c as a share of its own concentration, has one mode. The fit adds what the
-real model differs from this by, so that only the search is rough, and not its result.
+Each particle is a sphere on PyBaMM's mesh, stepped by backward Euler. The salt, c as a share of its
+own concentration, has one mode. Under a given current these parts do not act on each other, so a
+change of one parameter works out only its own part again. The fit adds what the real model differs
+from this by, so that only the search is rough, and not its result.
 """
 
 import math
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,28 +18,34 @@ import numpy as np
 from battery_sim.core.compiling import equation, kernel
 from battery_sim.models.physics.overrides import GAS_CONSTANT
 from battery_sim.models.physics.solver.observed import FARADAY
+from battery_sim.models.physics.to_bpx import STOICHIOMETRY
 
 OVERDRAWN = 50.0
 """In V for each unit of stoichiometry beyond 0 or 1, so that the search keeps away from there."""
 LEAST_SALT = 0.15
 """Likewise under this share of the salt, where the SPMe no longer holds."""
+SHELLS = 20
+_EDGES = np.linspace(0, 1, SHELLS + 1)
+VOLUMES, CONDUCTANCES = np.diff(_EDGES**3) / 3, SHELLS * _EDGES[1:-1] ** 2
+LONG_ROW_S = 20.0
+"""A longer row takes two steps."""
+EVEN = np.linspace(0, 1, 2001)
+"""Tables are put on this grid of stoichiometry, where a look-up needs no search."""
+KEPT_PARTS = 40
 
 
-def _modes() -> tuple[np.ndarray, np.ndarray]:
-    """Each group of modes as one, with their steady share and their mean time constant."""
-    near = (np.arange(1, 2001) + 0.5) * np.pi
-    times = (near - 1 / near) ** -2.0
-    groups = np.split(times, [1, 2, 4, 8, 20])
-    shares = np.array([2 / 3 * group.sum() for group in groups])
-    return shares, np.array([group.sum() / (group**2).sum() for group in groups])
+class Rows(NamedTuple):
+    """Tests, end to end. A period of NaN opens one, at rest."""
 
-
-SHARES, RATES = _modes()
+    period: np.ndarray
+    current: np.ndarray
+    kelvin: np.ndarray
+    soc: np.ndarray
 
 
 class Electrode(NamedTuple):
     potential: np.ndarray
-    """In V, at the fit's grid of stoichiometry."""
+    """In V, at `STOICHIOMETRY`."""
     entropic: np.ndarray
     slowness: np.ndarray
     """R²/D in s, on the same grid."""
@@ -55,8 +63,6 @@ class Electrode(NamedTuple):
 class Groups(NamedTuple):
     negative: Electrode
     positive: Electrode
-    reference: float
-    """In K."""
     salt_gain: float
     """The steady difference in salt, per A."""
     salt_time: float
@@ -68,60 +74,125 @@ class Groups(NamedTuple):
     series_ohms: float
 
 
+class ReducedModel:
+    """The voltage at fixed rows, for any groups. `reference` is their temperature, in K."""
+
+    def __init__(self, rows: Rows, reference: float) -> None:
+        self.rows, self.warmer = rows, rows.kelvin - reference
+        self.cold = (1 / rows.kelvin - 1 / reference) / GAS_CONSTANT
+        self.thermal = GAS_CONSTANT * rows.kelvin / FARADAY
+        self._parts: dict[Hashable, np.ndarray] = {}
+
+    def voltages(self, groups: Groups) -> np.ndarray:
+        slower = self._slower(groups.electrolyte_energy)
+        drop = self.rows.current * (groups.series_ohms + groups.electrolyte_ohms * slower)
+        positive = self._electrode(groups, groups.positive, 1.0)
+        return positive - self._electrode(groups, groups.negative, -1.0) - drop
+
+    def _electrode(self, groups: Groups, e: Electrode, sign: float) -> np.ndarray:
+        """Its potential under load, against lithium in salt of the resting concentration."""
+        rows = self.rows
+        particle = e.slowness.tobytes(), e.full, e.per_soc, e.diffusion_energy
+        pores = groups.salt_gain, groups.salt_time, groups.salt_energy
+
+        def surface() -> np.ndarray:
+            paces, mean = 1 / self._slower(e.diffusion_energy), e.full + e.per_soc * (rows.soc - 1)
+            return surfaces(_evenly(e.slowness), rows.period, paces, mean)
+
+        def salt() -> np.ndarray:
+            slower = self._slower(groups.salt_energy)
+            elapsed = rows.period / (groups.salt_time * slower)
+            return lagged(groups.salt_gain * slower * rows.current, elapsed)
+
+        def losses() -> np.ndarray:
+            inside, share = x.clip(1e-3, 1 - 1e-3), 1 + e.salt_share * self._kept(pores, salt)
+            c = share.clip(min=LEAST_SALT)
+            exchange = (
+                e.exchange / self._slower(e.reaction_energy) * np.sqrt(c * inside * (1 - inside))
+            )
+            reaction = 2 * np.arcsinh(rows.current / (2 * exchange))
+            penalty = OVERDRAWN * (x - inside + sign * (c - share) ** 2)
+            return self.thermal * (groups.salt_voltage * np.log(c) - sign * reaction) - penalty
+
+        def rested() -> np.ndarray:
+            curves = (looked_up(_evenly(curve), x) for curve in (e.potential, e.entropic))
+            return next(curves) + self.warmer * next(curves)
+
+        x = self._kept(particle, surface)
+        reaction = e.exchange, e.reaction_energy, e.salt_share, groups.salt_voltage
+        return self._kept((particle, pores, reaction), losses) + self._kept(
+            (particle, e.potential.tobytes(), e.entropic.tobytes()), rested
+        )
+
+    def _slower(self, energy: float) -> np.ndarray:
+        return self._kept(energy, lambda: np.exp(energy * self.cold))
+
+    def _kept(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+        # Put in again, a part is the last to be forgotten.
+        part = self._parts[key] = self._parts.pop(key) if key in self._parts else make()
+        if len(self._parts) > KEPT_PARTS:
+            del self._parts[next(iter(self._parts))]
+        return part
+
+
+def _evenly(table: np.ndarray) -> np.ndarray:
+    return np.interp(EVEN, STOICHIOMETRY, table)
+
+
 @equation
-def _look_up(grid: np.ndarray, values: np.ndarray, x: float) -> float:
-    """The grid is that of `STOICHIOMETRY`: even steps in the angle whose cosine it is."""
-    x = min(max(x, 0.0), 1.0)
-    i = min(int(math.acos(1 - 2 * x) / math.pi * (grid.size - 1)), grid.size - 2)
-    return values[i] + (x - grid[i]) / (grid[i + 1] - grid[i]) * (values[i + 1] - values[i])
+def _look_up(table: np.ndarray, x: float) -> float:
+    place = min(max(x, 0.0), 1 - 1e-9) * (table.size - 1)
+    i = int(place)
+    return table[i] + (place - i) * (table[i + 1] - table[i])
 
 
 @kernel
-def voltages(groups: Groups, grid: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """`rows` holds the period, the current, the temperature in K and the SOC. NaN opens a test."""
-    out, modes = np.empty(len(rows)), np.zeros((2, SHARES.size))
-    salt = last_soc = 0.0
-    for k in range(len(rows)):
-        dt, current, kelvin, soc = rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3]
-        if math.isnan(dt):
-            modes[:] = 0.0
-            dt, salt, last_soc = 0.0, 0.0, soc
-        cold, thermal = (
-            (1 / kelvin - 1 / groups.reference) / GAS_CONSTANT,
-            GAS_CONSTANT * kelvin / FARADAY,
-        )
-        slower = math.exp(groups.salt_energy * cold)
-        steady = groups.salt_gain * slower * current
-        salt = steady + (salt - steady) * math.exp(-dt / (groups.salt_time * slower))
-        ohms = groups.series_ohms + groups.electrolyte_ohms * math.exp(
-            groups.electrolyte_energy * cold
-        )
-        voltage = -ohms * current
-        for side in range(2):
-            e, sign = (groups.positive, 1.0) if side else (groups.negative, -1.0)
-            x = e.full + e.per_soc * (soc - 1)
-            if dt > 0:
-                # Diffusion is read halfway from the mean to the surface.
-                between = x + modes[side].sum() / 2
-                time = _look_up(grid, e.slowness, between) * math.exp(e.diffusion_energy * cold)
-                ahead = e.per_soc * (soc - last_soc) / dt * time
-                for n in range(SHARES.size):
-                    target = SHARES[n] * ahead
-                    modes[side, n] = target + (modes[side, n] - target) * math.exp(
-                        -RATES[n] * dt / time
+def looked_up(table: np.ndarray, x: np.ndarray) -> np.ndarray:
+    out = np.empty(x.size)
+    for k in range(x.size):
+        out[k] = _look_up(table, x[k])
+    return out
+
+
+@kernel
+def lagged(target: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """A first-order lag, `elapsed` time constants a row. It starts from zero where that is NaN."""
+    out, x = np.empty(target.size), 0.0
+    for k in range(target.size):
+        x = 0.0 if math.isnan(elapsed[k]) else target[k] + (x - target[k]) * math.exp(-elapsed[k])
+        out[k] = x
+    return out
+
+
+@kernel
+def surfaces(
+    slowness: np.ndarray, period: np.ndarray, pace: np.ndarray, mean: np.ndarray
+) -> np.ndarray:
+    """A sphere's surface stoichiometry, given its mean. `pace` multiplies the diffusivity."""
+    out, x = np.empty(period.size), np.zeros(SHELLS)
+    slow, outward, ahead = np.empty(SHELLS), np.zeros(SHELLS), np.empty(SHELLS)
+    for k in range(period.size):
+        if math.isnan(period[k]):
+            x[:] = mean[k]
+        else:
+            steps = 1 + (period[k] > LONG_ROW_S)
+            for _ in range(steps):
+                for i in range(SHELLS):
+                    slow[i] = _look_up(slowness, x[i])
+                for i in range(SHELLS - 1):
+                    seconds = pace[k] * period[k] / steps
+                    outward[i] = 2 * seconds * CONDUCTANCES[i] / (slow[i] + slow[i + 1])
+                x[-1] += (mean[k] - mean[k - 1]) / (3 * steps * VOLUMES[-1])
+                # Thomas's algorithm, from the centre out and back.
+                inward = share = solved = 0.0
+                for i in range(SHELLS):
+                    pivot = 1 / (VOLUMES[i] + outward[i] + inward * (1 - share))
+                    share, solved = (
+                        outward[i] * pivot,
+                        (VOLUMES[i] * x[i] + inward * solved) * pivot,
                     )
-            for n in range(SHARES.size):
-                x += modes[side, n]
-            inside, c = min(max(x, 1e-3), 1 - 1e-3), max(1 + e.salt_share * salt, LEAST_SALT)
-            exchange = (
-                e.exchange
-                * math.exp(-e.reaction_energy * cold)
-                * math.sqrt(c * inside * (1 - inside))
-            )
-            potential = _look_up(grid, e.potential, x) - OVERDRAWN * (x - inside)
-            potential += (kelvin - groups.reference) * _look_up(grid, e.entropic, x)
-            voltage += sign * (potential + groups.salt_voltage * thermal * math.log(c))
-            voltage -= OVERDRAWN * max(LEAST_SALT - 1 - e.salt_share * salt, 0.0) ** 2
-            voltage -= 2 * thermal * math.asinh(current / (2 * exchange))
-        out[k], last_soc = voltage, soc
+                    ahead[i], x[i], inward = share, solved, outward[i]
+                for i in range(SHELLS - 2, -1, -1):
+                    x[i] += ahead[i] * x[i + 1]
+        out[k] = 1.5 * x[-1] - 0.5 * x[-2]
     return out

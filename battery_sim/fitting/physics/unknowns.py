@@ -28,17 +28,12 @@ class Unknown(NamedTuple):
     doubt: float
     """One standard deviation before the fit: of the logarithm, or in J/mol."""
 
-    tilts: bool = False
-    """The factor is that from stoichiometry 0 to 1, and is one at a half."""
-
     @property
     def is_energy(self) -> bool:
         return "energy" in self.key
 
     def changed(self, old: Any, steps: float) -> Any:
         change = steps * self.doubt
-        if self.tilts:
-            return {"x": STOICHIOMETRY, "y": _on_grid(old) * np.exp(change * (STOICHIOMETRY - 0.5))}
         return old + change if self.is_energy else _times(old, np.exp(change))
 
 
@@ -53,8 +48,6 @@ def _with_energy(name: str, section: str, key: str, doubt: float) -> dict[str, U
 PARTICLES = {
     **_with_energy("Negative diffusivity", NEGATIVE, DIFFUSIVITY, 1.5),
     **_with_energy("Positive diffusivity", POSITIVE, DIFFUSIVITY, 1.5),
-    "Negative diffusivity, lithiated over bare": Unknown((NEGATIVE,), DIFFUSIVITY, 2.0, tilts=True),
-    "Positive diffusivity, lithiated over bare": Unknown((POSITIVE,), DIFFUSIVITY, 2.0, tilts=True),
     **_with_energy("Negative rate constant", NEGATIVE, RATE, 1.5),
     **_with_energy("Positive rate constant", POSITIVE, RATE, 1.5),
 }
@@ -73,18 +66,28 @@ WINDOW = (
     "Positive stoichiometry, full",
 )
 WINDOW_DOUBTS = np.array([0.02, 0.08, 0.05, 0.05])
-KNOTS = np.array(
-    [0, 0.025, 0.05, 0.08, 0.12, 0.16, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.94, 1]
-)
+KNOTS = np.array([0, 0.02, 0.04, 0.06, 0.09, 0.12, 0.16, *np.linspace(0.2, 1, 17)])
 """In SOC, of a correction to the OCV. Under `NEGATIVE_BELOW` it goes to the negative's curve."""
 NEGATIVE_BELOW, KNOT_DOUBT, KNEE_DOUBT = 0.15, 0.008, 0.04
+SHAPE_KNOTS, SHAPE_DOUBT = np.linspace(0, 1, 5), 0.7
+"""In SOC, and in the logarithm, of a correction to each particle's diffusivity."""
+BRANCH_KNOTS, BRANCH_DOUBT = np.array([0, 0.15, 0.3, 0.6, 1]), 0.025
+"""In SOC and in V, of how far the OCV after a charge lies above that after a discharge."""
 REACH = 3.0
 """The search keeps within this many of its doubts."""
 
 
+class _Parts(NamedTuple):
+    rates: np.ndarray
+    window: np.ndarray
+    shapes: np.ndarray
+    correction: np.ndarray
+    branch_gap: np.ndarray
+
+
 @dataclass
 class Unknowns:
-    """Each is counted in its doubts from the start: the rates, the window, the OCV's correction."""
+    """Each is counted in its doubts from the start. `_parts` names them."""
 
     start: Bpx
     rates: Mapping[str, Unknown]
@@ -99,22 +102,44 @@ class Unknowns:
         window = best_window(next(curves), next(curves), soc, ocv)[1]
         return cls(start, PARTICLES if model == "spm" else PARTICLES | PORES, window, capacity_ah)
 
-    def bounds(self) -> np.ndarray:
-        bounds = np.tile([[-REACH], [REACH]], len(self.rates) + len(WINDOW) + KNOTS.size)
+    def _parts(self, x: np.ndarray) -> _Parts:
+        sizes = len(self.rates), len(WINDOW), 2 * SHAPE_KNOTS.size, KNOTS.size
+        return _Parts(*np.split(x, np.cumsum(sizes)))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        size = len(self.rates) + len(WINDOW) + 2 * SHAPE_KNOTS.size + KNOTS.size + BRANCH_KNOTS.size
+        bounds = np.full(size, -REACH), np.full(size, REACH)
+        low, high = map(self._parts, bounds)
         for k, unknown in enumerate(self.rates.values()):
             if unknown.is_energy:
                 own = self.start["Parameterisation"][unknown.sections[0]][unknown.key]
-                bounds[0, k] = -own / unknown.doubt - 1e-6
-        bounds[:, len(self.rates) : -KNOTS.size] = (WINDOW_BOUNDS - self.window) / WINDOW_DOUBTS
+                low.rates[k] = -own / unknown.doubt
+        low.window[:], high.window[:] = (WINDOW_BOUNDS - self.window) / WINDOW_DOUBTS
+        # The cell is full as a charge leaves it, so there the gap is closed.
+        low.branch_gap[:] = high.branch_gap[-1] = 0
         return bounds
 
     def window_of(self, x: np.ndarray) -> np.ndarray:
-        return self.window + WINDOW_DOUBTS * x[len(self.rates) : -KNOTS.size]
+        return self.window + WINDOW_DOUBTS * self._parts(x).window
 
-    @staticmethod
-    def correction(x: np.ndarray) -> np.ndarray:
+    def correction(self, x: np.ndarray) -> np.ndarray:
         """In V, at `KNOTS`."""
-        return x[-KNOTS.size :] * np.where(KNOTS < NEGATIVE_BELOW, KNEE_DOUBT, KNOT_DOUBT)
+        return self._parts(x).correction * np.where(KNOTS < NEGATIVE_BELOW, KNEE_DOUBT, KNOT_DOUBT)
+
+    def branch_gap(self, x: np.ndarray) -> np.ndarray:
+        """In V, at `BRANCH_KNOTS`. It is no part of the cell."""
+        return BRANCH_DOUBT * self._parts(x).branch_gap
+
+    def typical(self, content: Bpx, unknown: Unknown) -> float:
+        """Of a table, its geometric mean over the window, or its value in the resting salt."""
+        section = unknown.sections[0]
+        value = content["Parameterisation"][section][unknown.key]
+        if not isinstance(value, dict):
+            return float(value)
+        if section not in ELECTRODES:
+            return float(_at(value, content["State"]["Initial conditions"][SALT]))
+        window = self.window.reshape(2, 2)[ELECTRODES.index(section)]
+        return float(np.exp(np.log(_at(value, np.linspace(*window, 201))).mean()))
 
     def cell(self, x: np.ndarray) -> Bpx:
         """Its tables are arrays. What it does not change, it shares with the start."""
@@ -125,19 +150,22 @@ class Unknowns:
                 part[unknown.key] = unknown.changed(part[unknown.key], value)
         area, correction = parts["Cell"]["Electrode area [m2]"], self.correction(x)
         shares = (-correction * (KNOTS < NEGATIVE_BELOW), correction * (KNOTS >= NEGATIVE_BELOW))
-        for name, (empty, full), share in zip(
-            ELECTRODES, self.window_of(x).reshape(2, 2), shares, strict=True
+        windows, shapes = self.window_of(x).reshape(2, 2), self._parts(x).shapes.reshape(2, -1)
+        for name, (empty, full), share, shape in zip(
+            ELECTRODES, windows, shares, shapes, strict=True
         ):
-            part = parts[name]
-            volts = _on_grid(part[OCP]) + np.interp(
-                (STOICHIOMETRY - empty) / (full - empty), KNOTS, share
-            )
+            part, soc = parts[name], (STOICHIOMETRY - empty) / (full - empty)
+            volts = _on_grid(part[OCP]) + np.interp(soc, KNOTS, share)
+            # The shape's mean is taken off, so that the level is the rate's alone.
+            logs = np.interp(soc, SHAPE_KNOTS, shape - np.trapezoid(shape, SHAPE_KNOTS))
+            diffusivity = _on_grid(part[DIFFUSIVITY]) * np.exp(SHAPE_DOUBT * logs)
             solid = part["Surface area per unit volume [m-1]"] * part["Particle radius [m]"] / 3
             per_concentration = (
                 FARADAY_AH * area * part["Thickness [m]"] * solid * abs(full - empty)
             )
             part |= {
                 OCP: {"x": STOICHIOMETRY, "y": np.minimum.accumulate(volts)},
+                DIFFUSIVITY: {"x": STOICHIOMETRY, "y": diffusivity},
                 "Maximum concentration [mol.m-3]": self.capacity_ah / per_concentration,
                 "Minimum stoichiometry": min(empty, full),
                 "Maximum stoichiometry": max(empty, full),
@@ -197,7 +225,6 @@ def groups_of(content: Bpx, model: str) -> Groups:
     return Groups(
         electrode(NEGATIVE, share),
         electrode(POSITIVE, share - 1),
-        float(parts["Cell"]["Reference temperature [K]"]),
         float(pores * anions * slowness / (FARADAY * area * salt)),
         float(slowness * negative * share),
         float(liquid["Diffusivity activation energy [J.mol-1]"]),
@@ -206,14 +233,3 @@ def groups_of(content: Bpx, model: str) -> Groups:
         float(liquid["Conductivity activation energy [J.mol-1]"]),
         float(pores * electronic + parts["User-defined"].get(CONTACT, 0.0)),
     )
-
-
-def typical(content: Bpx, unknown: Unknown) -> float:
-    """Of a table, its value at half lithiation, or at the electrolyte's own concentration."""
-    if unknown.tilts:
-        ends = _on_grid(content["Parameterisation"][unknown.sections[0]][unknown.key])
-        return float(ends[-1] / ends[0])
-    middle = (
-        content["State"]["Initial conditions"][SALT] if "Electrolyte" in unknown.sections else 0.5
-    )
-    return float(_at(content["Parameterisation"][unknown.sections[0]][unknown.key], middle))
