@@ -10,6 +10,7 @@ from battery_sim.core.errors import InputError
 from battery_sim.estimation.archive import Arrays
 from battery_sim.estimation.networks.examples import Examples
 from battery_sim.estimation.networks.lanes import NO_DROPOUT, Lanes
+from battery_sim.estimation.networks.layers import UNKNOWN
 from battery_sim.estimation.networks.network import Network
 from battery_sim.estimation.networks.settings import NetworkTraining
 
@@ -70,6 +71,8 @@ class Adam:
         x = network.scale(drawn.features)
         if settings.teacher_forcing:
             x = with_previous(x, target, starts)
+        if settings.teacher_forcing == "after-start":
+            x[starts, -1] = UNKNOWN
         batches = [
             np.ascontiguousarray(part.reshape(*shape, -1).swapaxes(2, 3), np.float32)
             for part in (x, target, drawn.weight)

@@ -89,8 +89,9 @@ class NetworkTraining(Settings):
     sequence: int = Field(default=50, ge=1, le=10_000)
     """Steps that gradients flow back over. The state is carried on from one piece to the next."""
     dropout: float = Field(default=0.0, ge=0, lt=1)
-    teacher_forcing: bool = False
-    """cnn-bilstm: learn from the true previous SOC. The estimator still runs on its own."""
+    teacher_forcing: bool | Literal["after-start"] = False
+    """cnn-bilstm: learn from the true previous SOC. The estimator still runs on its own.
+    With "after-start" it is not told a run's first SOC, and so learns to begin as it later must."""
 
     @model_validator(mode="after")
     def _suits_the_optimiser(self) -> Self:
