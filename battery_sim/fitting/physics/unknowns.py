@@ -138,8 +138,8 @@ class Unknowns:
             return float(value)
         if section not in ELECTRODES:
             return float(_at(value, content["State"]["Initial conditions"][SALT]))
-        window = self.window.reshape(2, 2)[ELECTRODES.index(section)]
-        return float(np.exp(np.log(_at(value, np.linspace(*window, 201))).mean()))
+        empty, full = self.window.reshape(2, 2)[ELECTRODES.index(section)]
+        return float(np.exp(np.log(_at(value, np.linspace(empty, full, 201))).mean()))
 
     def cell(self, x: np.ndarray) -> Bpx:
         """Its tables are arrays. What it does not change, it shares with the start."""
