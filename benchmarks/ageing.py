@@ -10,7 +10,9 @@ import argparse
 import time
 import warnings
 
+import pandas as pd
 from lab import report
+from pages import publish_rows
 
 import battery_sim as bs
 from battery_sim.models.ageing.mechanisms import MECHANISMS
@@ -28,11 +30,13 @@ CYCLE = (
     "Rest for 10 minutes",
 )
 CASES = {
-    "sei": ({"sei": 30}, (25, 45)),
-    "plating": ({"sei": 1, "plating": 1}, (5, 25)),
-    "lam": ({"sei": 1, "lam": 10}, (10, 35)),
+    "sei": ("SEI, 30 times as fast", {"sei": 30}, (25, 45)),
+    "plating": ("SEI and plating", {"sei": 1, "plating": 1}, (5, 25)),
+    "lam": ("SEI, and material lost 10 times as fast", {"sei": 1, "lam": 10}, (10, 35)),
 }
 """Factors on O'Kane's rates, so that the cell loses some per cent; and two temperatures."""
+MODELS = {"spm": "SPM", "spme": "SPMe", "dfn": "DFN"}
+COLUMNS = ["model", "°C", "stock's loss, %", "ours", "error, % of the loss", "times faster"]
 
 
 def stock(model, factors, celsius):
@@ -43,7 +47,7 @@ def stock(model, factors, celsius):
             values[name] = times(pybamm, values[name], factor)
     values.set_initial_state(1.0)
     values.update({f"{k} temperature [K]": celsius + 273.15 for k in ("Ambient", "Initial")})
-    kind = getattr(pybamm.lithium_ion, {"spm": "SPM", "spme": "SPMe", "dfn": "DFN"}[model])
+    kind = getattr(pybamm.lithium_ion, MODELS[model])
     simulation = pybamm.Simulation(
         kind(options | {"heat of mixing": "false"}),
         parameter_values=values,
@@ -72,7 +76,7 @@ def ours(model, factors, celsius):
     bs.age("okane-nmc", CYCLE, cycles=1, **options)
     start = time.process_time()
     life = bs.age("okane-nmc", CYCLE, cycles=CYCLES, **options)
-    return 1 - float(life.soh[-1]), time.process_time() - start, life.solved_repeats
+    return 1 - float(life.soh[-1]), time.process_time() - start
 
 
 if __name__ == "__main__":
@@ -82,14 +86,15 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     warnings.simplefilter("ignore")
     for case in asked.cases:
-        factors, temperatures = CASES[case]
+        title, factors, temperatures = CASES[case]
+        figures = []
         for celsius in temperatures:
-            loss, our_seconds, solved = ours(asked.model, factors, celsius)
+            loss, our_seconds = ours(asked.model, factors, celsius)
             stock_loss, seconds = stock(asked.model, factors, celsius)
-            print(
-                f"{case}, {celsius} °C: stock loses {100 * stock_loss:.3f} % in {seconds:.1f} s; "
-                f"ours {100 * loss:.3f} % in {our_seconds:.2f} s, solving {solved} cycles"
-            )
-            error = 100 * abs(loss / stock_loss - 1)
-            report("  error, of the loss", error, at_most=5, unit="%")
-            report("  times faster", seconds / our_seconds, at_least=20)
+            error, faster = 100 * abs(loss / stock_loss - 1), seconds / our_seconds
+            report(f"{case}, {celsius} °C: error, of the loss", error, at_most=5, unit="%")
+            report("  times faster", faster, at_least=20)
+            losses = f"{100 * stock_loss:.3f}", f"{100 * loss:.3f}"
+            figures.append([f"{celsius}", *losses, f"{error:.1f}", f"{faster:.0f}"])
+        row = [MODELS[asked.model], *map(" / ".join, zip(*figures, strict=True))]
+        publish_rows("ageing", pd.DataFrame([row], pd.Index([title], name="mechanisms"), COLUMNS))

@@ -8,6 +8,7 @@ import pytest
 
 import battery_sim as bs
 from battery_sim.fitting.physics.electrodes import curve, first_cell
+from battery_sim.fitting.physics.reduced import surfaces
 from battery_sim.models.physics.parameters import import_pybamm
 from battery_sim.models.physics.to_bpx import STOICHIOMETRY
 
@@ -85,6 +86,13 @@ def test_the_library_gives_the_electrodes_that_made_an_ocv(positive):
         )
     )
     assert first_cell(soc, upper - lower, 2.0)[1] == f"{positive} against {negative}"
+
+
+def test_a_steadily_drained_sphere_has_its_surface_a_fifteenth_of_its_time_ahead():
+    period, slowness, rate = np.append(np.nan, np.full(300, 5.0)), 1500.0, -4e-4
+    mean = 0.9 + rate * np.nancumsum(period)
+    surface = surfaces(np.full(2, slowness), period, np.ones(mean.size), mean)
+    assert surface[-1] - mean[-1] == pytest.approx(rate * slowness / 15, rel=0.01)
 
 
 def test_what_cannot_be_fitted_or_exported_is_refused_before_any_work(tmp_path):
