@@ -40,7 +40,7 @@ RATES = PARTICLES | PORES
 CHANGES = dict(zip(RATES, np.resize([-0.5, 0.4, 0.3, -0.3, -0.4], len(RATES)), strict=True))
 """How the simulated cell differs from the start, in each parameter's doubts."""
 RACED = [name for name, rate in RATES.items() if not rate.is_energy and name != "Porosity"]
-PATIENCE = 40
+PATIENCE = 20
 """PyBOP is stopped after this many times our time."""
 
 
@@ -197,17 +197,10 @@ def pybop():
             "on drive cycles, mV": millivolts(cell, at_room(drives("panasonic_18650pf")))[25],
         }
 
-    def theirs(seconds):
-        tried = [each for each in peer["tries"] if each["seconds"] <= seconds]
-        x = unknowns.others.copy()
-        x[places] = np.log(min(tried, key=lambda each: each["cost"])["factors"]) / doubts
-        return row(x, min(seconds, peer["tries"][-1]["seconds"]))
-
-    title = f"PyBOP {peer['version']}"
-    rows = {"battery-sim": row(ours.x, seconds)}
-    if peer["tries"][-1]["seconds"] > 20 * seconds:
-        rows[f"{title}, after 20 times as long"] = theirs(20 * seconds)
-    rows[f"{title}, {'converged' if peer['finished'] else 'stopped'}"] = theirs(np.inf)
+    x = unknowns.others.copy()
+    x[places] = np.log(min(peer["tries"], key=lambda each: each["cost"])["factors"]) / doubts
+    title = f"PyBOP {peer['version']}, {'converged' if peer['finished'] else 'stopped'}"
+    rows = {"battery-sim": row(ours.x, seconds), title: row(x, peer["tries"][-1]["seconds"])}
     publish("physics-fit-pybop", pd.DataFrame(rows).T, whole=not ASKED.choosing, digits=1)
 
 

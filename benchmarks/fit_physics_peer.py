@@ -1,6 +1,7 @@
 """PyBOP's side of `fit_physics.py pybop`: factors on seven rates of the SPMe.
 
-It runs L-BFGS-B on their logarithms, with the solver's own sensitivities, and notes every try.
+It runs L-BFGS-B on their logarithms, and notes every try. Finite differences are quicker here than
+the solver's own sensitivities.
 """
 
 import json
@@ -51,14 +52,17 @@ def problem_of(folder, test):
     levels = np.r_[current[0], np.c_[current[last], current[last + 1]].ravel(), current[-1]]
     corners, first = np.unique(corners, return_index=True)
     values["Current function [A]"] = pybamm.Interpolant(corners, levels[first], pybamm.t)
-    simulator = pybop.pybamm.Simulator(pybamm.lithium_ion.SPMe(), values, protocol=seconds)
+    # The solver reports at the corners too, so they join the data, with no weight.
+    times = np.union1d(seconds, corners)
+    simulator = pybop.pybamm.Simulator(pybamm.lithium_ion.SPMe(), values, protocol=times)
     # Left to itself the solver jumps over the pulses, and a cap on its step would slow it down.
     simulator._t_eval = corners
-    data = pybop.Dataset(
-        {"Time [s]": seconds, "Current [A]": current, "Voltage [V]": test["voltage"][kept]}
-    )
-    weight = 1e6 * test["weight"][kept] / test["weight"][kept].mean()
-    return pybop.Problem(simulator, pybop.RootMeanSquaredError(data, weighting=weight))
+    signals = {"Current [A]": current, "Voltage [V]": test["voltage"][kept]}
+    signals = {name: np.interp(times, seconds, signal) for name, signal in signals.items()}
+    data = pybop.Dataset({"Time [s]": times, **signals})
+    weight = np.interp(times, seconds, test["weight"][kept]) * np.isin(times, seconds)
+    weight *= 1e6 / weight.mean()
+    return pybop.Problem(simulator, pybop.RootMeanSquaredError(data, weighting=weight.tolist()))
 
 
 def main(folder):
@@ -77,7 +81,7 @@ def main(folder):
         return result
 
     problem.cost.evaluate = noted
-    options = pybop.SciPyMinimizeOptions(method="L-BFGS-B", jac=True, tol=1e-3)
+    options = pybop.SciPyMinimizeOptions(method="L-BFGS-B", tol=1e-3, solver_options={"eps": 0.01})
     try:
         finished = bool(pybop.SciPyMinimize(problem, options=options).run())
     except OutOfTime:
