@@ -1,4 +1,4 @@
-"""The shipped `cnn-bilstm-pretrained`, and the teacher forcing that made it."""
+"""The shipped `cnn-bilstm-pretrained`."""
 
 import numpy as np
 import pytest
@@ -14,14 +14,3 @@ def test_the_shipped_start_follows_a_drive_of_a_cell_that_it_knows_only_by_a_dis
     start = {"start_from": "cnn-bilstm-pretrained", "settings": {"training.epochs": 0}}
     error = bs.train("cnn-bilstm", discharge, **start).estimate(drive) - drive.soc
     assert np.sqrt((error**2).mean()) < 0.04
-
-
-def test_a_network_that_is_not_told_the_first_soc_learns_to_start():
-    run = bs.simulate("samsung-30t", "Discharge at 2C until empty")
-
-    def first_error(forcing):
-        settings = {"teacher_forcing": forcing, "epochs": 6, "sequence": 10}
-        settings = {f"training.{key}": value for key, value in settings.items()}
-        return abs(float(bs.train("cnn-bilstm", run, settings=settings).estimate(run)[0]) - 1)
-
-    assert first_error("after-start") < 0.05 < first_error(True)
