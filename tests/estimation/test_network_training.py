@@ -266,15 +266,17 @@ def test_every_published_network_has_a_hardened_recipe_with_its_inputs_and_layer
             assert ours.augmentation.random_starts > 0.5
 
 
-def test_teacher_forcing_gives_each_step_the_true_soc_of_the_one_before(data, monkeypatch):
+@pytest.mark.parametrize("forcing", [True, "after-start"])
+def test_teacher_forcing_gives_each_step_the_true_soc_of_the_one_before(data, monkeypatch, forcing):
     fed, aims, forward, slopes = [], [], adam.Lanes.forward, adam.loss_slopes
     monkeypatch.setattr(adam.Lanes, "forward", lambda *args: fed.append(args) or forward(*args))
     monkeypatch.setattr(adam, "loss_slopes", lambda *args: aims.append(args[1]) or slopes(*args))
-    short = {"training.epochs": 1, "training.hold_out": 0, "training.teacher_forcing": True}
+    short = {"training.epochs": 1, "training.hold_out": 0, "training.teacher_forcing": forcing}
     bs.train("cnn-bilstm", data, settings=short)
     x, starts = (np.vstack([args[k] for args in fed]) for k in (2, 3))
     previous, target = x[:, -1], np.vstack(aims)[:, 0]
-    assert np.array_equal(previous[1:], np.where(starts[1:], target[1:], target[:-1]))
+    first = target[1:] if forcing is True else adam.UNKNOWN
+    assert np.array_equal(previous[1:], np.where(starts[1:], first, target[:-1]))
     with pytest.raises(bs.InputError, match="Only cnn-bilstm"):
         bs.train("gru", data, settings=short)
 
