@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from lab import RESULTS, lab_data, report
+from lab import RESULTS, digest_of, lab_data, report
 from pages import TITLES, degrees, publish, publish_headline, publish_rows
 from panel import EVERY_CELL, PANEL
 
@@ -56,7 +56,7 @@ def drives(name, seen):
 
 @cache
 def circuit(name, seen=USUAL):
-    file = RESULTS / f"gauge-{name}-{seen}-{code_digest(bs.fit.__module__)}.json"
+    file = RESULTS / f"gauge-{name}-{seen}-{digest_of(bs.fit)}.json"
     if not file.exists():
         runs = [*given(name, seen), *drives(name, seen)]
         bs.fit(runs, capacity=EVERY_CELL[name].capacity).save(file)
@@ -178,7 +178,7 @@ def one_drive():
 
 def days_of(name, duty, fade=0.0):
     """A fortnight of the stand-in's own physics."""
-    key = code_digest(bs.generate.__module__)
+    key = digest_of(bs.generate)
     file = RESULTS / f"gauge-life-{name}-{OPTIONS.model}-{duty}-{fade}-{key}.npz"
     if not file.exists():
         recipe = bs.Recipe(

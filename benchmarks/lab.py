@@ -1,5 +1,6 @@
 """What the benchmarks share: the lab files, a stopwatch, and one way to print a result."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -45,6 +46,13 @@ def measure_command(*arguments) -> tuple[float, float]:
     command = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "battery_sim", *arguments]
     seconds, peak = map(float, subprocess.check_output(list(map(str, command))).split())
     return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def digest_of(function) -> str:
+    """Of all the code behind it. A public function is a wrapper, which has no module of its own."""
+    from battery_sim.core.code_digest import code_digest
+
+    return code_digest(inspect.unwrap(function).__module__)
 
 
 def report(what: str, figure: float, *, at_most=None, at_least=None, unit: str = "") -> None:

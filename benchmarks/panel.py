@@ -22,10 +22,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from lab import RESULTS, lab_data
+from lab import RESULTS, digest_of, lab_data
 
 import battery_sim as bs
-from battery_sim.core.code_digest import code_digest
 from battery_sim.core.files import atomic
 from battery_sim.core.runs import make_run
 from battery_sim.cyclers.collecting import collect
@@ -104,7 +103,7 @@ def _folder(made_by: Callable) -> Path:
     catalogs = (ROOT / name for name in ("cycles", "datasets", "parameter_sets"))
     files = [Path(__file__), *(file for it in catalogs for file in sorted(it.iterdir()))]
     data = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
-    return RESULTS / "panel" / f"{code_digest(made_by.__module__)}-{data}"
+    return RESULTS / "panel" / f"{digest_of(made_by)}-{data}"
 
 
 def _save(runs: Runs, file: Path) -> None:

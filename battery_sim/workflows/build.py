@@ -202,7 +202,12 @@ def _covers(kind: str, cell: Circuit, duty: Load | None) -> str:
         coldest, hottest = trained_range(coldest, hottest)
         loads = f"drives, steady loads and days of {', '.join(DUTIES)}"
         loads += f", leaning toward {duty}" if duty is not None else ""
-    return f"{loads}; at {coldest - MARGIN_K:.0f} to {hottest + MARGIN_K:.0f} °C"
+    covers = f"{loads}; at {coldest - MARGIN_K:.0f} to {hottest + MARGIN_K:.0f} °C"
+    if (coldest, hottest) != cell.temperature_range:
+        covers += ", though the cell is known only from {:.0f} to {:.0f} °C".format(
+            *cell.temperature_range
+        )
+    return covers
 
 
 def _read(

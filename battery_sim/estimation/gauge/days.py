@@ -1,5 +1,6 @@
 """What `gauge` learns from: drives, and days of every duty, each on another sample of the cell."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from battery_sim.core.datasets import iter_runs
+from battery_sim.core.errors import BatteryWarning
 from battery_sim.core.runs import MEASURED, seconds
 from battery_sim.estimation.gauge.bends import Bendable, bendable
 from battery_sim.estimation.gauge.state import trained_range
@@ -93,9 +95,12 @@ def simulate_logs(cell: Circuit, runs: int, seed: int, ageing: bool, duty: Any) 
         for k in np.flatnonzero(counts).tolist():
             low, high, doubt = spans[k]
             own_seed, there = (len(plans) * seed + number) * len(spans) + k, [low, high]
-            data = simulated(
-                cell, counts[k], own_seed, ageing, doubt, ambient={"uniform": there}, **plan
-            )
+            with warnings.catch_warnings():
+                # To go beyond the tests is the purpose here, and the doubt allows for it.
+                warnings.filterwarnings("ignore", ".* is a guess", BatteryWarning)
+                data = simulated(
+                    cell, counts[k], own_seed, ageing, doubt, ambient={"uniform": there}, **plan
+                )
             yield from (log_of(run, cell) for run in iter_runs(data))
 
 
