@@ -204,9 +204,8 @@ def _covers(kind: str, cell: Circuit, duty: Load | None) -> str:
         loads += f", leaning toward {duty}" if duty is not None else ""
     covers = f"{loads}; at {coldest - MARGIN_K:.0f} to {hottest + MARGIN_K:.0f} °C"
     if (coldest, hottest) != cell.temperature_range:
-        covers += ", though the cell is known only from {:.0f} to {:.0f} °C".format(
-            *cell.temperature_range
-        )
+        ends = dict.fromkeys(f"{celsius:.0f}" for celsius in cell.temperature_range)
+        covers += f", though the cell was tested only at {' to '.join(ends)} °C"
     return covers
 
 

@@ -67,7 +67,7 @@ def test_the_report_keeps_real_and_simulated_evidence_apart(built, browser):
 def test_it_says_what_it_covers_and_how_the_best_filter_compares(built):
     folder, printed = built
     assert bs.load_estimator(folder / "soc.est").card.kind == "gauge"
-    assert re.search(r"gauge is trained for .*storage.* at 22 to 28 °C", printed)
+    assert re.search(r"gauge is trained for .*storage.* at -3 to 43 °C, .* only at 25 °C", printed)
     assert re.search(r"gauge scores [\d.]+ on road, and the best filter|filter wins", printed)
 
 
