@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import get_args, get_type_hints
@@ -11,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from battery_sim import __version__
 from battery_sim.core.equations import Equation
-from battery_sim.core.errors import InputError
+from battery_sim.core.errors import BatteryWarning, InputError
 from battery_sim.core.files import write_together
 from battery_sim.core.jobs import Job, Mode, Step
 from battery_sim.estimation.filters.estimator import CIRCUIT_OPERATIONS
@@ -113,4 +114,7 @@ def _estimator_vectors(estimator: Exportable) -> dict[str, object]:
     signals = [
         run[name].values for name in run.data_vars if run[name].ndim == 1 + bool(estimator.members)
     ]
-    return {"vectors": np.column_stack([*signals, estimator.estimate(run).values])}
+    with warnings.catch_warnings():
+        # These signals are made up, so what the estimator thinks of them is no news to the user.
+        warnings.simplefilter("ignore", BatteryWarning)
+        return {"vectors": np.column_stack([*signals, estimator.estimate(run).values])}
