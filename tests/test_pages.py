@@ -1,5 +1,6 @@
 """The benchmarks write the manual's figures."""
 
+import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -47,3 +48,13 @@ def test_a_partial_run_leaves_a_whole_table(pages, tmp_path, capsys):
     assert (tmp_path / "docs/results.md").read_text() == before.replace("1.23", "9.00")
     with pytest.raises(ValueError, match="has the columns"):
         pages.publish_rows("fit", other[["note"]])
+
+
+def test_each_block_has_a_benchmark_that_writes_it_and_each_benchmark_its_block():
+    pages = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/pages.py")))
+    text = "".join((ROOT / page).read_text(encoding="utf-8") for page in pages.PAGES)
+    blocks = [block["name"] for block in pages.BLOCK.finditer(text)]
+    assert len(set(blocks)) == len(blocks) == text.count("<!--") / 2
+    code = "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("benchmarks/*.py"))
+    assert [name for name in blocks if f'"{name}"' not in code] == []
+    assert set(re.findall(r'\bpublish(?:_rows|_measured)?\(\s*"([\w-]+)"', code)) <= set(blocks)
