@@ -325,7 +325,7 @@ def pack():
     """Six pairs of Leaf cells in series, read by a gauge that has seen one cell of the kind."""
     estimator = gauge("nissan_leaf", OPTIONS.seeds[0])
     for file in sorted((lab_data() / "leaf_module").glob("*.csv")):
-        run = bs.read(file)
+        run = bs.read(file).drop_vars("discharged_ah", errors="ignore")
         run = run.assign(current=run["current"] / 2).isel(time=loaded_span(run))
         soc, used = estimator.estimate(run), discharged_ah(run) / estimator.soc_reference_ah
         counted = soc.isel(time=0) - run["current"].copy(data=used)
