@@ -7,8 +7,6 @@ from trainings import dataset
 import battery_sim as bs
 
 ESTIMATORS = {
-    "`ekf`": ("ekf", {}),
-    "`ekf`, `capacity_std` 0.1": ("ekf", {"capacity_std": 0.1}),
     "`gauge`, with `ageing`": ("gauge", {"training.ageing": True}),
 }
 
