@@ -6,6 +6,7 @@ a digest of its inputs and of the code that makes it, so whatever a change can t
 
 import argparse
 import hashlib
+import inspect
 import json
 import re
 import time
@@ -88,7 +89,7 @@ def digest(*parts):
 
 def code_of(*functions, kinds=()):
     """A digest of all the code behind these functions and these kinds of estimator."""
-    modules = [function.__module__ for function in functions]
+    modules = [inspect.unwrap(function).__module__ for function in functions]
     return code_digest(*modules, *(kind_module(kind).__name__ for kind in kinds))
 
 
