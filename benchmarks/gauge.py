@@ -1,6 +1,6 @@
 """`gauge`, as `build` trains it, on the panel of real cells and over days of each duty.
 
-    python benchmarks/gauge.py [panel|choosing|one-drive|room-only|life|foresight|pack ...]
+    python benchmarks/gauge.py [panel|choosing|one-drive|room-only|with-physics|life|foresight|pack ...]
 
 Fits and trainings are kept in benchmarks/results/ under a digest of their code.
 """
@@ -20,7 +20,7 @@ from panel import EVERY_CELL, PANEL
 
 import battery_sim as bs
 from battery_sim.core.code_digest import code_digest
-from battery_sim.core.datasets import stack
+from battery_sim.core.datasets import iter_runs, stack
 from battery_sim.core.pauses import logged, sleeping
 from battery_sim.core.resampling import resample
 from battery_sim.core.runs import MEASURED, discharged_ah, loaded_span, make_run
@@ -28,6 +28,7 @@ from battery_sim.core.sensors import Fault, SensorError, road_error
 from battery_sim.cyclers.labelling import add_soc
 from battery_sim.estimation.gauge.days import DUTIES
 from battery_sim.estimation.recipes import load_recipe
+from battery_sim.estimation.simulated_runs import DRIVING, MIX
 from battery_sim.fitting.pulses import DRIVE_CYCLE
 
 ROAD = dict(zip(PANEL, (1.1, 1.1, 1.4, 0.9, 4.0, 2.5), strict=True))
@@ -160,6 +161,29 @@ def room_only():
         report(f"{name}: from 25 °C alone", np.median(means["road"]), at_most=1.6)
         rows[TITLES[name]] = summary(means, table)
     publish("gauge-room-only", pd.DataFrame(rows).T, whole=is_whole())
+
+
+def with_physics():
+    """One seed. Half of the episodes come from the SPMe fitted to the same tests at 25 °C."""
+    rows = {}
+    for name in OPTIONS.cells or list(PANEL)[:3]:
+        fitted, ah = circuit(name, ROOM_ONLY), PANEL[name].capacity
+        spme = bs.fit(given(name, ROOM_ONLY), capacity=ah, model="spme")
+        recipe = bs.Recipe(cell=spme, load=MIX, ambient={"uniform": [-3, 43]}, runs=40, **DRIVING)
+        runs = [
+            make_run(run["time"].values, {key: run[key].values for key in MEASURED})
+            for run in iter_runs(bs.generate(recipe.replace(at_limit="derate", empty_c_rate=1)))
+        ]
+        runs = [bs.read(run, capacity=ah, soc=1.0) for run in runs]
+        mixed = bs.train("gauge", runs, cell=fitted, settings={"training.real_share": 1})
+        data = stack([resample(run) for run in PANEL[name].scored if run.ambient >= 0])
+        rows[TITLES[name]] = [
+            by_ambient(estimator, data, ["road"])["rmse"].mean()
+            for estimator in (gauge(name, 0, ROOM_ONLY), mixed)
+        ]
+        print(name, rows[TITLES[name]], flush=True)
+    table = pd.DataFrame(rows, index=["`road`", "with the SPMe's drives"])
+    publish("gauge-with-physics", table, whole=not OPTIONS.cells)
 
 
 def one_drive():
@@ -339,7 +363,13 @@ def pack():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BatteryWarning)
     parts = {"panel": panel, "choosing": lambda: panel("cycles"), "one-drive": one_drive}
-    parts |= {"room-only": room_only, "life": life, "foresight": foresight, "pack": pack}
+    parts |= {
+        "room-only": room_only,
+        "with-physics": with_physics,
+        "life": life,
+        "foresight": foresight,
+        "pack": pack,
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
