@@ -1,6 +1,6 @@
 """`gauge`, as `build` trains it, on the panel of real cells and over days of each duty.
 
-    python benchmarks/gauge.py [panel|choosing|one-drive|room-only|with-physics|life|foresight|pack ...]
+    python benchmarks/gauge.py [panel|choosing|one-drive|room-only|with-physics|life|foresight|pack]
 
 Fits and trainings are kept in benchmarks/results/ under a digest of their code.
 """
