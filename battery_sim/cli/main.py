@@ -70,7 +70,8 @@ def make_app(names: Sequence[str] = tuple(COMMANDS)) -> typer.Typer:
     for name in names:
         module, function = COMMANDS[name].split(".")
         command = getattr(import_module(f"battery_sim.cli.{module}"), function)
-        summary = command.__doc__.splitlines()[0]  # Click would cut it off at the line's end.
+        # Click would cut it off at the line's end. `python -OO` leaves no docstring at all.
+        summary = (command.__doc__ or "").partition("\n")[0]
         app.command(name, short_help=summary)(_interruptible(as_transaction(command)))
     return app
 
