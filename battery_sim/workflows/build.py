@@ -203,7 +203,7 @@ def _covers(kind: str, cell: Circuit, duty: Load | None) -> str:
         loads = f"drives, steady loads and days of {', '.join(DUTIES)}"
         loads += f", leaning toward {duty}" if duty is not None else ""
     covers = f"{loads}; at {coldest - MARGIN_K:.0f} to {hottest + MARGIN_K:.0f} °C"
-    if (coldest, hottest) != cell.temperature_range:
+    if hottest - coldest > cell.temperature_range[1] - cell.temperature_range[0] + MARGIN_K:
         ends = dict.fromkeys(f"{celsius:.0f}" for celsius in cell.temperature_range)
         covers += f", though the cell was tested only at {' to '.join(ends)} °C"
     return covers
