@@ -1,6 +1,6 @@
 """Writes a benchmark's figures into the manual, so that none is copied by hand.
 
-A block is what stands between `<!-- name -->` and `<!-- /name -->` in one of the pages. If both
+A block is what stands between `<!-- name -->` and `<!-- /name -->` on any one page. If both
 marks are on one line, it is part of a sentence. BATTERY_SIM_PAGES names another checkout to write
 to, for a benchmark that runs from a copy of the code.
 """
@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 ROOT = Path(os.environ.get("BATTERY_SIM_PAGES") or Path(__file__).parents[1])
-PAGES = ("README.md", "docs/results.md", "docs/studies.md")
+PAGES = (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
 BLOCK = re.compile(r"<!-- (?P<name>[\w-]+) -->(?P<body>.*?)<!-- /(?P=name) -->", re.DOTALL)
 
 TITLES = {
@@ -77,9 +77,9 @@ def degrees(celsius: float) -> str:
 
 def _find(name: str) -> tuple[Path, re.Match[str]]:
     for page in PAGES:
-        for block in BLOCK.finditer((ROOT / page).read_text(encoding="utf-8")):
+        for block in BLOCK.finditer(page.read_text(encoding="utf-8")):
             if block["name"] == name:
-                return ROOT / page, block
+                return page, block
     raise KeyError(f"No page has a block {name}. Add <!-- {name} --> and <!-- /{name} --> to one.")
 
 

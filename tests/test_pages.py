@@ -18,7 +18,6 @@ def pages(tmp_path, monkeypatch):
     (tmp_path / "docs").mkdir()
     (tmp_path / "README.md").write_text("It is <!-- speed --><!-- /speed --> times as fast.\n")
     (tmp_path / "docs/results.md").write_text("Above.\n<!-- fit -->\n<!-- /fit -->\nBelow.\n")
-    (tmp_path / "docs/studies.md").touch()
     return SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/pages.py")))
 
 
@@ -52,7 +51,7 @@ def test_a_partial_run_leaves_a_whole_table(pages, tmp_path, capsys):
 
 def test_each_block_has_a_benchmark_that_writes_it_and_each_benchmark_its_block():
     pages = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/pages.py")))
-    text = "".join((ROOT / page).read_text(encoding="utf-8") for page in pages.PAGES)
+    text = "".join(page.read_text(encoding="utf-8") for page in pages.PAGES)
     blocks = [block["name"] for block in pages.BLOCK.finditer(text)]
     assert len(set(blocks)) == len(blocks) == text.count("<!--") / 2
     code = "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("benchmarks/*.py"))
