@@ -3,6 +3,8 @@
     python benchmarks/fit_speed.py [samsung] [pybop] [scaling] [memory] [cycle-memory]
 
 PyBOP pins its own PyBaMM, so it lives in another environment: set PYBOP_PYTHON to that Python.
+The drive cycles step every second, so the fit can thin few of their rows: `scaling` takes a few
+minutes, and `cycle-memory` five times as long.
 """
 
 import json
@@ -24,11 +26,14 @@ from panel import PANEL
 import battery_sim as bs
 from battery_sim.core.jobs import Job, Mode, Step
 
+LONG_S = 30.0
+"""Longer than compiling the fit takes, which a second call is there to leave out."""
+
 
 def cpu_time(work):
-    """The result, and the least processor time of two calls."""
+    """The result, and the least processor time of two calls; of one, if that takes long."""
     times = []
-    for _ in range(2):
+    while len(times) < 2 and sum(times) < LONG_S:
         start = time.process_time()
         result = work()
         times.append(time.process_time() - start)

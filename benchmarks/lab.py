@@ -48,11 +48,12 @@ def measure_command(*arguments) -> tuple[float, float]:
     return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def digest_of(function) -> str:
-    """Of all the code behind it. A public function is a wrapper, which has no module of its own."""
+def digest_of(*code) -> str:
+    """Of these functions' and modules' source, and of all that it imports from the package."""
     from battery_sim.core.code_digest import code_digest
 
-    return code_digest(inspect.unwrap(function).__module__)
+    # A public function is a wrapper, which has no module of its own.
+    return code_digest(*(inspect.getmodule(inspect.unwrap(each)).__name__ for each in code))
 
 
 def report(what: str, figure: float, *, at_most=None, at_least=None, unit: str = "") -> None:

@@ -6,7 +6,6 @@ a digest of its inputs and of the code that makes it, so whatever a change can t
 
 import argparse
 import hashlib
-import inspect
 import json
 import re
 import time
@@ -18,12 +17,11 @@ import joblib
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from lab import RESULTS, lab_data
+from lab import RESULTS, digest_of, lab_data
 from pages import publish
 
 import battery_sim as bs
 from battery_sim.core.catalog import find
-from battery_sim.core.code_digest import code_digest
 from battery_sim.core.datasets import open_data
 from battery_sim.estimation.recipes import kind_module, load_recipe
 
@@ -89,8 +87,7 @@ def digest(*parts):
 
 def code_of(*functions, kinds=()):
     """A digest of all the code behind these functions and these kinds of estimator."""
-    modules = [inspect.unwrap(function).__module__ for function in functions]
-    return code_digest(*modules, *(kind_module(kind).__name__ for kind in kinds))
+    return digest_of(*functions, *map(kind_module, kinds))
 
 
 @cache
