@@ -27,7 +27,7 @@ _HOMES = {
     "generate": "synthesis.generation",
     "train": "estimation.training",
     "windows": "estimation.windows",
-    "load_estimator": "estimation.storage",
+    "load_estimator": "estimation.opening",
     "benchmark": "workflows.benchmarking",
     "compare": "evaluation.differences",
     "export": "exporters.export",

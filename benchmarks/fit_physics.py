@@ -28,12 +28,12 @@ from pages import TITLES, degrees, publish
 from panel import PANEL
 
 import battery_sim as bs
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
 from battery_sim.fitting.fit import fit_with_diagnostics
 from battery_sim.fitting.physics.fit import prepare, starting_cell
 from battery_sim.fitting.physics.search import replayed
-from battery_sim.fitting.physics.unknowns import PARTICLES, PORES, Unknowns
-from battery_sim.models.physics.cell import cell_of_bpx
+from battery_sim.fitting.physics.unknowns import PARTICLES, PORES, PhysicsUnknowns
+from battery_sim.models.physics.opening import cell_of_bpx
 
 CELLS = ("panasonic_18650pf", "lg_hg2", "samsung_30t")
 RATES = PARTICLES | PORES
@@ -131,7 +131,7 @@ def recovery():
     report("Largest error of a parameter that the tests fix", fixed.abs().max(), at_most=10)
 
 
-class Raced(Unknowns):
+class Raced(PhysicsUnknowns):
     """Only `RACED` are free. The others are held at `others`."""
 
     others: np.ndarray

@@ -2,7 +2,7 @@
 
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -85,7 +85,7 @@ def estimate(
     from battery_sim.core.files import atomic, check_output
     from battery_sim.cyclers.reading import read
     from battery_sim.estimation.base import soc_table
-    from battery_sim.estimation.storage import load_estimator
+    from battery_sim.estimation.opening import load_estimator
 
     check_output(output, ".csv")
     loaded = load_estimator(estimator, cell=cell)
@@ -98,7 +98,7 @@ def estimate(
     print(f"Wrote {output}: {len(table):,} rows, SOC on {loaded.soc_reference_ah:.4g} Ah")
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--set {text}: write it as KEY=VALUE, such as training.epochs=20.")

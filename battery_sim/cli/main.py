@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from importlib import import_module
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -30,7 +30,7 @@ COMMANDS = {
     "validate": "fitting.validate",
     "simulate": "simulating.simulate",
     "age": "ageing.age",
-    "reduce": "physics.reduce",
+    "reduce": "reducing.reduce",
     "generate": "generating.generate",
     "train": "estimating.train",
     "estimate": "estimating.estimate",
@@ -105,7 +105,7 @@ def _stop_signals() -> Iterator[list[int]]:
         received.append(number)
         raise KeyboardInterrupt
 
-    def unraisable(lost: Any) -> None:
+    def unraisable(lost: "sys.UnraisableHookArgs") -> None:
         # Python drops an error that is raised in a callback from C, as from LLVM: raise it again.
         if received and isinstance(lost.exc_value, KeyboardInterrupt):
             threading.Timer(0.05, signal.raise_signal, [received[-1]]).start()

@@ -6,11 +6,13 @@ import sys
 import warnings
 from collections.abc import Iterable
 from importlib import import_module
+from numbers import Integral
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-KELVIN = 273.15
+from battery_sim.core.units import KELVIN
+
 COLDEST, HOTTEST = -80.0, 150.0
 
 
@@ -60,6 +62,13 @@ def check_positive(value: object, field: str, unit: str = "") -> float:
     if number <= 0:
         raise InputError(f"{field} is {f'{number:g} {unit}'.strip()}. Give a number above zero.")
     return number
+
+
+def check_whole(value: object, field: str, least: int, most: int) -> int:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        shown = repr(value) if isinstance(value, str) else value
+        raise InputError(f"{field} is {shown}. Give a whole number from {least} to {most:,}.")
+    return int(value)
 
 
 def check_soc(value: object, field: str = "soc") -> float:

@@ -5,11 +5,14 @@ LLVM comes with Numba, so no C compiler is needed.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
+from numba.core.typing import Signature
+
+Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
+"""What Numba's `intrinsic` is given: the types of a call, and the function that emits its code."""
 
 MANTISSA_BITS, EXPONENT_BIAS = 52, 1023
 ROUNDER = 1.5 * 2**MANTISSA_BITS
@@ -24,7 +27,7 @@ def processor() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
-def _machine() -> Any:
+def _machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.Target.from_default_triple().create_target_machine(*processor(), opt=1, jit=True)
@@ -53,15 +56,15 @@ def aligned_rows(rows: int, lanes: int) -> np.ndarray:
     return room[first : first + rows * lanes].reshape(rows, lanes)
 
 
-def like(vector: Any, value: float) -> ir.Constant:
+def like(vector: ir.Value, value: float) -> ir.Constant:
     """A constant of the same type, in every lane."""
     return ir.Constant(vector.type, [value] * vector.type.count)
 
 
-def built_in(name: str) -> Callable[..., Any]:
+def built_in(name: str) -> Callable[..., ir.Value]:
     """One of LLVM's functions of vectors, as `emit(builder, *vectors)`."""
 
-    def emit(builder: Any, *values: Any) -> Any:
+    def emit(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
         kind = values[0].type
         full = f"llvm.{name}.v{kind.count}f64"
         function = builder.module.globals.get(full) or ir.Function(
@@ -75,7 +78,13 @@ def built_in(name: str) -> Callable[..., Any]:
 _fused = built_in("fmuladd")
 
 
-def _polynomial(builder: Any, x: Any, function: Any, degree: int, domain: list[float]) -> Any:
+def _polynomial(
+    builder: ir.IRBuilder,
+    x: ir.Value,
+    function: Callable[[np.ndarray], np.ndarray],
+    degree: int,
+    domain: list[float],
+) -> ir.Value:
     """Horner's rule on the Chebyshev approximation of `function`."""
     fitted = np.polynomial.Chebyshev.interpolate(function, degree, domain)
     *lower, top = map(float, fitted.convert(kind=np.polynomial.Polynomial).coef)
@@ -85,11 +94,11 @@ def _polynomial(builder: Any, x: Any, function: Any, degree: int, domain: list[f
     return total
 
 
-def _bits(builder: Any, x: Any) -> Any:
+def _bits(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     return builder.bitcast(x, ir.VectorType(ir.IntType(64), x.type.count))
 
 
-def exp(builder: Any, x: Any, degree: int) -> Any:
+def exp(builder: ir.IRBuilder, x: ir.Value, degree: int) -> ir.Value:
     """e^x = 2^n·(1 + r·P(r)), for x under 700: to 1e-8 at degree 5, and to 1e-14 at degree 9.
 
     It stops falling at x = −300, as smaller numbers would soon be denormal, and slow.
@@ -102,7 +111,7 @@ def exp(builder: Any, x: Any, degree: int) -> Any:
     return _times_power_of_two(builder, _fused(builder, r, series, like(x, 1.0)), shifted)
 
 
-def exp2(builder: Any, x: Any, degree: int) -> Any:
+def exp2(builder: ir.IRBuilder, x: ir.Value, degree: int) -> ir.Value:
     """2^x, likewise but with less work, for x within ±1,000."""
     shifted = builder.fadd(x, like(x, ROUNDER))
     r = builder.fsub(x, builder.fsub(shifted, like(x, ROUNDER)))
@@ -110,13 +119,13 @@ def exp2(builder: Any, x: Any, degree: int) -> Any:
     return _times_power_of_two(builder, _fused(builder, r, series, like(x, 1.0)), shifted)
 
 
-def _times_power_of_two(builder: Any, x: Any, shifted: Any) -> Any:
+def _times_power_of_two(builder: ir.IRBuilder, x: ir.Value, shifted: ir.Value) -> ir.Value:
     bits = _bits(builder, x)
     power = builder.shl(_bits(builder, shifted), like(bits, MANTISSA_BITS))
     return builder.bitcast(builder.add(bits, power), x.type)
 
 
-def log(builder: Any, x: Any, degree: int) -> Any:
+def log(builder: ir.IRBuilder, x: ir.Value, degree: int) -> ir.Value:
     """n·log 2 + 2·atanh((m − 1) / (m + 1)), with m near 1, for x that is positive and finite.
 
     It is good to 1e-9 at degree 3, and to 1e-14 at degree 6.

@@ -20,6 +20,8 @@ from battery_sim.core.jobs import Trace
 
 FORMAT_VERSION = 1
 MEASURED = ("current", "voltage", "temperature")
+LEAST_LOAD = 0.002
+"""As a share of a run's peak current. Under it lie the offset and the noise of a cycler at rest."""
 
 VARIABLES = {
     "time": ("s", "time"),
@@ -33,7 +35,6 @@ VARIABLES = {
     "gap": ("1", "the log has a hole in the interval that ends here"),
     "cell_voltage": ("V", "voltage of each cell in series"),
     "power": ("W", "power, positive on discharge"),
-    "surface_soc": ("1", "state of charge at the particles' surface"),
     "open_circuit_voltage": ("V", "open-circuit voltage"),
     "voltage_low": ("V", "lower edge of the voltage's 95 % band"),
     "voltage_high": ("V", "upper edge of the voltage's 95 % band"),
@@ -157,6 +158,12 @@ def one_cell(run: xr.Dataset, highest_volts: float, user: str) -> xr.Dataset:
     return run.assign(voltage=run["voltage"].copy(data=run["voltage"].values / count))
 
 
+def at_temperature(run: xr.Dataset, celsius: float | np.ndarray) -> xr.Dataset:
+    """The run with this as the cell's temperature: one value, or one for each sample."""
+    values = np.full(run.sizes["time"], celsius)
+    return run.assign(temperature=xr.Variable("time", values, describe("temperature")))
+
+
 def intervals(run: xr.Dataset) -> np.ndarray:
     """Length of the interval that ends at each sample; zero for the first."""
     time = seconds(run)
@@ -182,10 +189,10 @@ def discharged_ah(run: xr.Dataset) -> np.ndarray:
 
 
 def loaded_span(run: xr.Dataset) -> slice:
-    """The samples from the first load to the last. A load is over 0.2 % of the peak current."""
+    """The samples from the first load to the last."""
     name = "current_true" if "current_true" in run else "current"
     size = np.abs(run.variables[name].values)
-    loaded = np.flatnonzero(size > 0.002 * size.max())
+    loaded = np.flatnonzero(size > LEAST_LOAD * size.max())
     return slice(int(loaded[0]), int(loaded[-1]) + 1) if loaded.size else slice(0, size.size)
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from battery_sim.core.runs import MEASURED
+from battery_sim.core.units import HOUR
 
 REFERENCE_AH = 3.0
 """Published current offsets are for a cell of this size, and scale with capacity."""
 
-HOUR = 3600.0
 
 White = Callable[[tuple[int, ...]], np.ndarray]
 """Gives white noise of unit variance in a shape, as `Generator.standard_normal` does."""

@@ -73,7 +73,7 @@ def collect(sources: Sources, *, output: PathLike | None = None, **options: obje
         elif not (item.optional and path and _is_made_of(path, found)):
             raise InputError(f"Cannot write {output}: it is also an input. Give another name.")
     runs = []
-    seen: dict[tuple[Any, Any], Any] = {}
+    seen: dict[tuple[object, object], Readable] = {}
     with progress("Reading", len(items)) as advance:
         for item in items:
             try:
@@ -149,7 +149,7 @@ def _expand(sources: Sources, options: Options) -> Iterator[_Item]:
             yield _Item(source, facts)
 
 
-def _manifest_path(source: PathLike, waiting: list[Any]) -> Path | None:
+def _manifest_path(source: PathLike, waiting: list[Readable]) -> Path | None:
     if os.path.isfile(source):
         return Path(source) if Path(source).suffix.lower() == ".toml" else None
     # A path wins over a name, except in `convert panasonic panasonic`: the recipe, then its folder.
@@ -161,7 +161,7 @@ def _manifest_path(source: PathLike, waiting: list[Any]) -> Path | None:
     return catalog.lookup("datasets", source)
 
 
-def _manifest_items(path: Path, waiting: list[Any], options: Options) -> Iterator[_Item]:
+def _manifest_items(path: Path, waiting: list[Readable], options: Options) -> Iterator[_Item]:
     manifest, root = load_manifest(path), path.parent
     if manifest.download:
         if (

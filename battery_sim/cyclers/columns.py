@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from battery_sim.core.errors import InputError
-from battery_sim.cyclers import values
+from battery_sim.cyclers import times, values
 from battery_sim.cyclers.advice import NotARecord, headerless
 from battery_sim.cyclers.formats import NOT_MEASURED, THERMAL, WORKING, Format, patterns, recognise
 from battery_sim.cyclers.headings import UNITS, Heading, plain_unit
@@ -192,14 +192,14 @@ def _connected(table: Table, index: int) -> bool:
 
 def _sort_clocks(table: Table, found: dict[str, int], options: Options) -> None:
     """Headings do not tell elapsed time from dates, but the values do."""
-    kinds = {role: values.spelling(table.sample(found[role])) for role in CLOCKS if role in found}
+    kinds = {role: times.spelling(table.sample(found[role])) for role in CLOCKS if role in found}
     if kinds.get("time") == "dates":
         found["stamp"] = found.pop("time")
     elif kinds.get("stamp") in ("numbers", "durations"):
         sample = table.sample(found["stamp"])
         if (
             kinds["stamp"] == "durations"
-            or not np.isfinite(values.epochs(table.numbers(sample))).any()
+            or not np.isfinite(times.epochs(table.numbers(sample))).any()
         ):
             index = found.pop("stamp")
             if not found.keys() & set(CLOCKS) and not options.period:
@@ -237,7 +237,7 @@ def _source(table: Table, vendor: Format, role: str, index: int, options: Option
     if not unit and heading.name in UNITS.get(ROLES[role], ()) and role != "temperature":
         unit = heading.name  # As in `mAmps` and `Minutes`.
     if unit not in UNITS.get(ROLES[role], ()):
-        if unit and role in vendor.essential and values.spelling(table.sample(index)) == "numbers":
+        if unit and role in vendor.essential and times.spelling(table.sample(index)) == "numbers":
             raise InputError(
                 f"{table.source}: the unit of {heading.text!r} is not one of {role}. Give it with "
                 f"--unit {role}=UNIT, or choose another column with --column {role}=NAME."

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from battery_sim.core.errors import warn
-from battery_sim.core.runs import describe, discharged_ah, label, loaded_span
+from battery_sim.core.runs import at_temperature, discharged_ah, label, loaded_span
+from battery_sim.core.units import ROOM_TEMPERATURE
 from battery_sim.cyclers.labelling import with_note
 
 _SIGN = (
@@ -24,7 +25,6 @@ _WHOLE_PART = re.compile(r"(?<!\d)(?<!\d-)\d_$")
 _LETTERED = re.compile(r"^(?!(?i:.*moli))(?:.*[\s_-])?(?:P|(?P<word>N))(?P<degrees>[0-6][05])$")
 # In the ESC toolbox's tests, these scripts empty and fill the cell at room temperature.
 _AT_ROOM_TEMPERATURE = re.compile(r"OCVData\.script[24]|DYNData\.script[23]")
-_ROOM = 25.0
 _SELF_HEATING = 8.0  # At some time under load, the cell is within this many K of its chamber.
 _CHAMBER_ERROR = 3.0
 
@@ -48,13 +48,12 @@ def with_temperature(
             ambient = named if ambient is None or abs(ambient - named) < _CHAMBER_ERROR else ambient
         origin = "from the name of the file or its folder"
     if "temperature" not in run and _AT_ROOM_TEMPERATURE.fullmatch(run.attrs.get("sheet", "")):
-        ambient, origin = _ROOM, "at which the ESC toolbox's procedure runs this script"
+        ambient, origin = ROOM_TEMPERATURE, "at which the ESC toolbox's procedure runs this script"
     if zero_sensor and ambient is None and "temperature" not in run:
         ambient, origin = 0.0, f"as {zero_sensor!r} reads throughout"
         warn(
-            f"{path or label(run)}: {zero_sensor!r} reads 0 throughout, which was taken for 0 "
-            "°C. If the "
-            "sensor was not connected, give --temperature."
+            f"{path or label(run)}: {zero_sensor!r} reads 0 throughout, which was taken for "
+            "0 °C. If the sensor was not connected, give --temperature."
         )
     elif zero_sensor and ambient != 0:
         run = with_note(run, f"ignored {zero_sensor!r}, which reads like an unconnected sensor")
@@ -63,10 +62,10 @@ def with_temperature(
     run = run.assign_attrs(ambient=ambient)
     if "temperature" in run:
         return run
-    filled = np.full(run.sizes["time"], ambient)
+    filled: float | np.ndarray = ambient
     if "ambient_temperature" in run and given is None:
         filled, origin = run["ambient_temperature"].values, "from the ambient sensor"
-    run = run.assign(temperature=xr.Variable("time", filled, describe("temperature")))
+    run = at_temperature(run, filled)
     return with_note(run, f"there is no cell temperature: took {ambient:g} °C, {origin}")
 
 

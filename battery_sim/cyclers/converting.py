@@ -13,7 +13,8 @@ from battery_sim.core import resampling
 from battery_sim.core.datasets import stack
 from battery_sim.core.errors import InputError, check_positive, warn
 from battery_sim.core.files import PathLike, check_output
-from battery_sim.core.runs import describe, discharged_ah, label, loaded_span
+from battery_sim.core.runs import at_temperature, discharged_ah, label, loaded_span
+from battery_sim.core.units import ROOM_TEMPERATURE
 from battery_sim.cyclers.collecting import Sources, collect, warn_skipped
 from battery_sim.cyclers.labelling import (
     GIVEN,
@@ -25,8 +26,6 @@ from battery_sim.cyclers.labelling import (
 )
 from battery_sim.cyclers.options import given
 from battery_sim.cyclers.writing import DATASET_SUFFIXES, RUN_SUFFIXES, write
-
-ROOM_TEMPERATURE = 25.0
 
 
 def convert(
@@ -150,11 +149,7 @@ def _with_temperatures(run: xr.Dataset) -> xr.Dataset:
     """Estimators read a temperature and reports group by `ambient`, so each run needs both."""
     if "temperature" not in run:
         ambient = run.attrs.get("ambient", ROOM_TEMPERATURE)
-        run = run.assign(
-            temperature=xr.Variable(
-                "time", np.full(run.sizes["time"], ambient), describe("temperature")
-            )
-        )
+        run = at_temperature(run, ambient)
         return with_note(run.assign_attrs(ambient=ambient), f"assumed {ambient:g} °C")
     if "ambient" not in run.attrs:
         ambient = 5.0 * round(

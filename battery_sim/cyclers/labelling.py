@@ -11,7 +11,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from battery_sim.core.runs import convert_soc, describe, discharged_ah, intervals, seconds
+from battery_sim.core.runs import (
+    LEAST_LOAD,
+    convert_soc,
+    describe,
+    discharged_ah,
+    intervals,
+    seconds,
+)
 
 GIVEN = "given"
 OWN = "the run's own"
@@ -28,7 +35,8 @@ DEEP = 0.2
 DRIFT = 0.15
 """Over a whole slow cycle, a cycler's counter may be off by this share of the charge."""
 _FULL_VOLTS = 4.13  # At rest, of the cells that are charged to 4.2 V.
-_LFP_FULL_VOLTS, _LFP_TOP_VOLTS = 3.38, 3.75
+_LFP_FULL_VOLTS = 3.38
+_LFP_TOP_VOLTS = 4.0  # No LFP cell is charged this high, and the layered oxides are.
 _SHORTEST_HOLD_S = 60.0
 _SHORTEST_PLATEAU_S = 300.0
 
@@ -95,12 +103,17 @@ def with_note(run: xr.Dataset, note: str) -> xr.Dataset:
     return run.assign_attrs(repairs=f"{run.attrs.get('repairs', '')}\n{note}".strip())
 
 
+def charges(current: np.ndarray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The first and the last row of each stretch of charging."""
+    charging = current < -LEAST_LOAD * np.abs(current).max()
+    edges = np.flatnonzero(np.diff(charging, prepend=False, append=False))
+    return edges[::2], edges[1::2] - 1
+
+
 def held_charges(run: xr.Dataset) -> NDArray[np.intp]:
     """The last row of each charge that tapered off at a constant voltage near the highest."""
     time, current, voltage = seconds(run), run["current"].values, run["voltage"].values
-    charging = np.concatenate([[False], current < -0.002 * np.abs(current).max(), [False]])
-    edges = np.flatnonzero(np.diff(charging))
-    starts, ends = edges[::2], edges[1::2] - 1
+    starts, ends = charges(current)
     likely = (voltage[ends] > 0.94 * voltage.max()) & (time[ends] - time[starts] > _SHORTEST_HOLD_S)
     found = []
     for start, end in zip(starts[likely], ends[likely], strict=True):
@@ -117,7 +130,7 @@ def full_charges(run: xr.Dataset, curve: Curve | None = None) -> NDArray[np.intp
     ends, voltage = held_charges(run), run["voltage"].values
     if curve:
         return ends[[curve.is_full(float(held)) for held in voltage[ends]]]
-    is_lfp = voltage.max() < _LFP_TOP_VOLTS + 0.25
+    is_lfp = voltage.max() < _LFP_TOP_VOLTS
     return ends[voltage[ends] > (3.5 if is_lfp else 4.05)]
 
 
@@ -137,10 +150,7 @@ def _starts_full(run: xr.Dataset, charge: np.ndarray) -> bool:
         return False
     if _FULL_VOLTS <= _opening_voltage(run, charge) < 4.5:
         return True
-    if (
-        not _LFP_FULL_VOLTS < voltage[0] <= voltage.max() < _LFP_TOP_VOLTS + 0.25
-        or charge.max() <= 0
-    ):
+    if not _LFP_FULL_VOLTS < voltage[0] <= voltage.max() < _LFP_TOP_VOLTS or charge.max() <= 0:
         return False
     current = run["current"].values
     if intervals(run)[current > 0.02 * current.max()].sum() < _SHORTEST_PLATEAU_S:

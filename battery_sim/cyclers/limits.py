@@ -12,7 +12,6 @@ HEADER_LINES = 5_000
 NESTING = 16
 RECORDS = 100_000  # Arrays in a MATLAB file.
 FILES = 20_000
-SAMPLES = 50_000_000  # Of one resampled run.
 
 
 def check(count: float, limit: int, what: str, source: str) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from battery_sim.core.errors import InputError, warn
-from battery_sim.cyclers import values
+from battery_sim.cyclers import times, values
 from battery_sim.cyclers.columns import CLOCKS, RoleColumn
 from battery_sim.cyclers.formats import Format
 from battery_sim.cyclers.headings import UNITS
 from battery_sim.cyclers.options import ROLES, Options
 from battery_sim.cyclers.refusals import Fixable
+from battery_sim.cyclers.signals import Floats
 from battery_sim.cyclers.table import Parser, Rows, Table
-from battery_sim.cyclers.values import Floats
 
 Mask = NDArray[np.bool_]
 
@@ -74,13 +74,13 @@ def parser(table: Table, role: str, source: RoleColumn) -> Parser:
     if role == "state":
         return values.directions
     sample = table.sample(source.index)
-    spelling = values.spelling(sample) if role in CLOCKS else "numbers"
+    spelling = times.spelling(sample) if role in CLOCKS else "numbers"
     if role == "stamp" and spelling == "numbers":
         return lambda column: _stamps(table.numbers(column))
     if role == "stamp" and spelling == "dates":
-        return values.year_first_dates if re.match(r"\s*\d{4}", str(sample[0])) else values.dates
+        return times.year_first_dates if re.match(r"\s*\d{4}", str(sample[0])) else times.dates
     if spelling != "numbers":
-        return lambda column: values.durations(column, source.layout)
+        return lambda column: times.durations(column, source.layout)
     factor = UNITS.get(ROLES[role], {}).get(source.unit, 1)
     if source.suffix:
         return lambda column: table.numbers(values.without(column, source.suffix)) * factor
@@ -89,7 +89,7 @@ def parser(table: Table, role: str, source: RoleColumn) -> Parser:
 
 def _stamps(numbers: Floats) -> Floats:
     """Dates from date numbers. A number that is no date becomes 1970, and so a stray."""
-    dates = values.epochs(numbers)
+    dates = times.epochs(numbers)
     return np.where(np.isnan(dates) & np.isfinite(numbers), 0.0, dates)
 
 

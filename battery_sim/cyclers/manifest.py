@@ -42,9 +42,8 @@ class ListedFiles(Facts):
 class Manifest(Facts):
     format_version: int = FORMAT_VERSION
     description: str = ""
-    download: str = (
-        ""  # Makes it a lab recipe, whose files are looked for in a folder given beside it.
-    )
+    download: str = ""
+    """Makes it a lab recipe, whose files are looked for in a folder given beside it."""
     cite: str = ""
     exclude: list[str] = []  # noqa: RUF012 (pydantic copies defaults)
     files: Annotated[list[ListedFiles], Field(min_length=1)]

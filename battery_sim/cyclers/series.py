@@ -8,7 +8,7 @@ from battery_sim.cyclers import limits
 from battery_sim.cyclers.columns import cell_columns
 from battery_sim.cyclers.headings import UNITS
 from battery_sim.cyclers.log import Log, load_columns
-from battery_sim.cyclers.values import Floats, thinned
+from battery_sim.cyclers.signals import Floats, thinned
 
 # Vehicles log only the highest and the lowest of their cells.
 _ANY_CELL = re.compile(r".*(cell.*volt.*|volt.*cell.*)")

@@ -1,18 +1,16 @@
 """What `inspect` reports about a file."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from battery_sim.core.datasets import is_stored
-from battery_sim.core.files import PathLike
+from battery_sim.core.files import Content, PathLike
 from battery_sim.core.runs import discharged_ah, label, seconds
 from battery_sim.cyclers.options import given
 from battery_sim.cyclers.reading import read_all
 
 
-def summarise(file: PathLike, **options: object) -> dict[str, Any]:
+def summarise(file: PathLike, **options: object) -> Content:
     """Extent, columns and repairs of a file's run, or the totals of a stored dataset's runs."""
     runs = read_all(file, given(options), single=not is_stored(file))
     attrs = runs[0].attrs if len(runs) == 1 else {"format": runs[0].attrs["format"]}

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from safetensors import safe_open
@@ -18,7 +17,7 @@ KEY = "battery_sim"
 Arrays = dict[str, np.ndarray]
 
 
-def write_archive(path: PathLike, content: Mapping[str, Any], arrays: Arrays) -> None:
+def write_archive(path: PathLike, content: Mapping[str, object], arrays: Arrays) -> None:
     text = json.dumps({"format_version": FORMAT_VERSION, **content})
     packed = save({name: np.array(a, order="C") for name, a in arrays.items()}, {KEY: text})
     with atomic(path) as draft:

@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from battery_sim.core.errors import InputError, check_number, check_temperature, warn
-from battery_sim.core.files import PathLike
+from battery_sim.core.files import Content, PathLike
 from battery_sim.core.resampling import Resampler
 from battery_sim.core.runs import (
     MEASURED,
@@ -23,10 +24,10 @@ from battery_sim.core.runs import (
     one_cell,
 )
 from battery_sim.core.settings import Settings
+from battery_sim.core.units import ROOM_TEMPERATURE
 from battery_sim.estimation.archive import Arrays, write_archive
 from battery_sim.estimation.program import Program
 
-ROOM_TEMPERATURE = 25.0
 RANGE_MARGIN = 0.1
 """Share of a trained range by which input may pass it without a warning."""
 TEMPERATURE_MARGIN = 5.0
@@ -40,6 +41,10 @@ BESIDE_SOC = {
     "resistance": {"units": "1", "long_name": "resistance as a multiple of the fitted cell's"},
     "status": {"units": "1", "long_name": "sum of the flags of faults; zero if all is well"},
 }
+
+
+Opened: TypeAlias = Any
+"""A `Trained` of its recipe's kind. Each kind has its own methods, so no narrower type serves."""
 
 
 class Card(Settings):
@@ -62,7 +67,7 @@ class Card(Settings):
     """In SOC points; for a voltage model, in mV."""
     repeats: dict[int, float] = Field(default_factory=dict)
     """Validation RMSE by seed, where this is the best of several trainings."""
-    recipe: dict[str, Any] = Field(default_factory=dict)
+    recipe: Content = Field(default_factory=dict)
 
 
 class Trained(ABC):
@@ -106,7 +111,7 @@ class Trained(ABC):
         """Arithmetic operations in one step; a multiply-add is two."""
 
     @abstractmethod
-    def contents(self) -> tuple[dict[str, Any], Arrays]:
+    def contents(self) -> tuple[Content, Arrays]:
         """The JSON description and the arrays that its kind's `load` is given back."""
 
     def save(self, path: PathLike) -> None:
@@ -159,7 +164,9 @@ class StepEstimator(Trained):
         attrs = {**describe("soc"), "soc_reference_ah": self.soc_reference_ah}
         return xr.DataArray(soc, coords, dims, name="soc", attrs=attrs)
 
-    def step(self, current: Any, voltage: Any, temperature: Any, dt: float = 1.0) -> Any:
+    def step(
+        self, current: ArrayLike, voltage: ArrayLike, temperature: ArrayLike, dt: float = 1.0
+    ) -> Any:
         """SOC after one more sample, taken `dt` seconds after the last. `reset` starts afresh."""
         if check_number(dt, "dt") < 0:
             raise InputError(f"dt is {dt} s. Give the time since the last sample, zero or more.")
@@ -174,7 +181,7 @@ class StepEstimator(Trained):
         return self.latest["soc"]
 
     @property
-    def latest(self) -> dict[str, Any]:
+    def latest(self) -> Content:
         """All that the last `step` estimated: `soc`, and `std` where there is an error bar."""
         held = self._stream.held if self._stream else {}
         return {name: v[0].copy() if self.members else float(v[0]) for name, v in held.items()}

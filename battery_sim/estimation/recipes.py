@@ -19,8 +19,8 @@ KINDS = {
     "ocv": "filters.estimator",
     "ekf": "filters.estimator",
     "ukf": "filters.estimator",
-    "svr": "baselines",
-    "gpr": "baselines",
+    "svr": "kernel_regression",
+    "gpr": "kernel_regression",
     "forecaster": "forecasting.forecaster",
     "gauge": "gauge.estimator",
     "fusion": "fusion.estimator",
@@ -35,7 +35,7 @@ def kind_module(kind: str) -> ModuleType:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class EstimatorRecipe:
     name: str
     kind: str
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -46,7 +46,7 @@ class Recipe:
     def parse(self, model: type[Model]) -> Model:
         return parse(model, self.settings, self.source)
 
-    def override(self, changes: Mapping[str, Any]) -> "Recipe":
+    def override(self, changes: Mapping[str, object]) -> "EstimatorRecipe":
         """The recipe with other values, by dotted key: `{"network.hidden": [8, 8]}`."""
         settings = copy.deepcopy(dict(self.settings))
         for key, value in changes.items():
@@ -60,19 +60,19 @@ class Recipe:
         return replace(self, settings=settings)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """NumPy's numbers and arrays as Python's, since a recipe is stored as JSON."""
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-RecipeLike = Recipe | PathLike | Mapping[str, Any]
+RecipeLike = EstimatorRecipe | PathLike | Mapping[str, object]
 
 
-def load_recipe(source: RecipeLike) -> Recipe:
+def load_recipe(source: RecipeLike) -> EstimatorRecipe:
     """A recipe from its catalog name, its TOML file, or a dict of the same keys."""
-    if isinstance(source, Recipe):
+    if isinstance(source, EstimatorRecipe):
         return source
     if isinstance(source, Mapping):
         return _recipe(dict(source), str(source.get("kind")), "the recipe")
@@ -90,11 +90,11 @@ def load_recipe(source: RecipeLike) -> Recipe:
     return _recipe(read_toml(file), file.stem, file.name)
 
 
-def _recipe(content: Content, name: str, source: str) -> Recipe:
+def _recipe(content: Content, name: str, source: str) -> EstimatorRecipe:
     check_version(content, FORMAT_VERSION, source)
     content.pop("format_version", None)
     if "kind" not in content:
         raise InputError(f"{source}: 'kind' is missing. Add one of {', '.join(KINDS)}.")
     kind = check_choice(str(content.pop("kind")), f"kind in {source}:", KINDS)
     name, description = str(content.pop("name", name)), str(content.pop("description", ""))
-    return Recipe(name, kind, content, description, source)
+    return EstimatorRecipe(name, kind, content, description, source)

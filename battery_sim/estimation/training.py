@@ -1,6 +1,6 @@
 """Trains any recipe: gathers what it needs and hands it to the module of its kind."""
 
-import numbers
+import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from battery_sim.core import catalog
-from battery_sim.core.errors import InputError
+from battery_sim.core.errors import InputError, check_whole
 from battery_sim.core.files import PathLike, check_output, note_working_file
 from battery_sim.core.interfaces import Cell
 from battery_sim.cyclers.collecting import Sources
 from battery_sim.cyclers.options import given
 from battery_sim.estimation.archive import read_archive
-from battery_sim.estimation.base import Card, Trained
+from battery_sim.estimation.base import Card, Opened, Trained
 from battery_sim.estimation.data import Runs, gather
-from battery_sim.estimation.recipes import Recipe, RecipeLike, kind_module, load_recipe
+from battery_sim.estimation.recipes import EstimatorRecipe, RecipeLike, kind_module, load_recipe
 from battery_sim.estimation.restoring import read_estimator
 from battery_sim.models.cells import CellLike, load_cell
 from battery_sim.models.ecm.cell import Circuit
@@ -29,7 +29,7 @@ MAX_REPEATS = 1000
 class Task:
     """One training, as a kind's `train` is handed it."""
 
-    recipe: Recipe
+    recipe: EstimatorRecipe
     seed: int = 0
     data: Runs | None = None
     cell: Cell | None = None
@@ -92,14 +92,14 @@ def train(
     *,
     cell: CellLike | None = None,
     seed: int = 0,
-    start_from: Any = None,
+    start_from: Trained | PathLike | None = None,
     weights: Sequence[float] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     repeats: int = 1,
     capacity: float | None = None,
     checkpoint: PathLike | None = None,
-    **reading: Any,
-) -> Any:
+    **reading: object,
+) -> Opened:
     """Train an estimator, or a voltage model, on the runs that are not of the test split.
 
     Args:
@@ -118,8 +118,8 @@ def train(
     Further keywords are those of `read`, for lab files.
     """
     recipe = load_recipe(recipe).override(settings or {})
-    _check_whole(seed, "seed", 0, 2**32 - MAX_REPEATS)
-    _check_whole(repeats, "repeats", 1, MAX_REPEATS)
+    check_whole(seed, "seed", 0, 2**32 - MAX_REPEATS)
+    check_whole(repeats, "repeats", 1, MAX_REPEATS)
     given(reading)  # A misspelt keyword is refused even where no lab file is read.
     cell = None if cell is None else load_cell(cell)
     if data is not None and not isinstance(data, Runs):
@@ -160,15 +160,10 @@ def _check_checkpoint(file: Path) -> None:
         raise InputError(f"{file} exists and is not a training's checkpoint. Move or remove it.")
 
 
-def _check_whole(value: Any, name: str, least: int, most: int) -> None:
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"{name} is {value}. Give a whole number from {least} to {most:,}.")
-
-
-def _start(source: Any, recipe: Recipe) -> Trained | None:
+def _start(source: Trained | PathLike | None, recipe: EstimatorRecipe) -> Trained | None:
     if source is None:
         return None
-    if isinstance(source, str) or hasattr(source, "__fspath__"):
+    if isinstance(source, str | os.PathLike):
         file = catalog.find("estimators", source)
         source = read_estimator(file) if file.suffix.lower() != ".toml" else train(file)
     if not isinstance(source, Trained) or source.card.kind != recipe.kind:

@@ -20,8 +20,8 @@ from battery_sim.core.datasets import iter_runs, run_indices, stack
 from battery_sim.core.errors import InputError
 from battery_sim.core.interfaces import Cell
 from battery_sim.estimation.data import gather
-from battery_sim.estimation.recipes import Recipe, load_recipe
-from battery_sim.estimation.storage import load_estimator
+from battery_sim.estimation.opening import load_estimator
+from battery_sim.estimation.recipes import EstimatorRecipe, load_recipe
 from battery_sim.estimation.training import train
 from battery_sim.evaluation.adapters import Adapter, Onnx, from_python_file
 from battery_sim.evaluation.drives import Drives, fact
@@ -64,7 +64,11 @@ def candidates(estimators: Any, training: TrainingInputs, share: Mapper = map) -
     """Everything is opened before anything is trained, so that a typo costs no time."""
     cell = _origin(training.cell, "cell")
     opened = [
-        (name or own, model, _origin(source, "file") | (cell if isinstance(model, Recipe) else {}))
+        (
+            name or own,
+            model,
+            _origin(source, "file") | (cell if isinstance(model, EstimatorRecipe) else {}),
+        )
         for name, source in _named(estimators)
         for own, model in [_open(source)]
     ]
@@ -94,7 +98,11 @@ def candidates(estimators: Any, training: TrainingInputs, share: Mapper = map) -
 
 def _seeds_by_task(model: Any, seeds: Sequence[int]) -> list[Sequence[int]]:
     """A user's learner is one task, since it is scored untrained if any of its seeds fails."""
-    return [[seed] for seed in seeds] if isinstance(model, Recipe) and _learns(model) else [seeds]
+    return (
+        [[seed] for seed in seeds]
+        if isinstance(model, EstimatorRecipe) and _learns(model)
+        else [seeds]
+    )
 
 
 def _built_on(
@@ -134,7 +142,7 @@ def _open(source: Any) -> tuple[str, Any]:
     check_estimates_soc(source)
     if isinstance(source, Cell):
         raise InputError(f"{source.name} is a cell. Give it as the cell, with the estimator ekf.")
-    model = source if isinstance(source, Recipe) else open_model(source)
+    model = source if isinstance(source, EstimatorRecipe) else open_model(source)
     estimator = model.untrained if isinstance(model, Learner) else model
     own = getattr(estimator, "name", None)
     own = own if isinstance(own, str) else ""
@@ -168,7 +176,7 @@ def _open_file(source: str) -> tuple[str, Any]:
 
 def _learns(model: Any) -> bool:
     return isinstance(model, Learner) or (
-        isinstance(model, Recipe) and model.kind not in CELL_KINDS
+        isinstance(model, EstimatorRecipe) and model.kind not in CELL_KINDS
     )
 
 
@@ -183,7 +191,7 @@ def _built(name: str, model: Any, training: TrainingInputs) -> Iterator[Candidat
     elif isinstance(model, Learner) and training.fit:
         training.remarks.append(f"{name} is scored as it was given: the data has no train split.")
     model = model.untrained if isinstance(model, Learner) else model
-    if not isinstance(model, Recipe):
+    if not isinstance(model, EstimatorRecipe):
         seed = getattr(model, "seed", None)
         yield Candidate(name, model, int(seed) if isinstance(seed, int | np.integer) else 0)
     elif not _learns(model):
@@ -201,7 +209,7 @@ def _built(name: str, model: Any, training: TrainingInputs) -> Iterator[Candidat
         )
 
 
-def _trained(model: Recipe | Learner, training: TrainingInputs) -> Iterator[Candidate]:
+def _trained(model: EstimatorRecipe | Learner, training: TrainingInputs) -> Iterator[Candidate]:
     ambients = training.drives.ambients()
     for seed in training.seeds:
         candidate = _train_once(model, training, seed)
@@ -213,7 +221,7 @@ def _trained(model: Recipe | Learner, training: TrainingInputs) -> Iterator[Cand
 
 
 def _train_once(
-    model: Recipe | Learner, training: TrainingInputs, seed: int, left_out: float = np.inf
+    model: EstimatorRecipe | Learner, training: TrainingInputs, seed: int, left_out: float = np.inf
 ) -> Candidate:
     # Runs with no split may be among those scored, so only marked runs are learnt from.
     datasets = [
@@ -221,7 +229,7 @@ def _train_once(
         for data in training.drives.datasets
         for near in [np.abs(fact(data, "ambient", np.nan) - left_out) <= SAME_AMBIENT_K]
     ]
-    if isinstance(model, Recipe):
+    if isinstance(model, EstimatorRecipe):
         return Candidate("", train(model, datasets, cell=training.cell, seed=seed), seed)
     runs = gather(datasets)
     facts: dict[str, Any] = {"trained_on": runs.survey()[0], "trained_ambients": runs.ambients}

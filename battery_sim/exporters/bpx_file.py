@@ -7,7 +7,8 @@ import numpy as np
 
 from battery_sim.core.errors import warn
 from battery_sim.core.files import write_text
-from battery_sim.models.physics.cell import PhysicsCell, cell_of_bpx
+from battery_sim.models.physics.cell import PhysicsCell
+from battery_sim.models.physics.opening import cell_of_bpx
 from battery_sim.models.physics.overrides import CONTACT
 from battery_sim.models.physics.to_bpx import as_bpx, is_plain_bpx
 from battery_sim.models.simulation import simulate

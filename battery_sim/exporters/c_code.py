@@ -21,7 +21,12 @@ from battery_sim.exporters.c_translation.expressions import Code, comment, liter
 from battery_sim.exporters.c_translation.functions import translate
 from battery_sim.exporters.c_translation.unit import Array, StructPointer, Unit
 from battery_sim.exporters.circuit_step import circuit_program
-from battery_sim.exporters.stepping import Exportable, example_signals, program_of, sample_period
+from battery_sim.exporters.estimator_step import (
+    Exportable,
+    example_signals,
+    program_of,
+    sample_period,
+)
 from battery_sim.models.ecm.cell import Circuit
 
 STEP = """Call every {P}_PERIOD_S seconds, with the mean current since the last call. Gives the SOC.

@@ -68,13 +68,13 @@ def export(subject: object, to: str, path: PathLike, *, cell: CellLike | None = 
     return [target]
 
 
-def _open(subject: object, cell: CellLike) -> Any:
+def _open(subject: object, cell: CellLike | None) -> Any:
     if not isinstance(subject, str | Path):
         return subject
     file = catalog.lookup("estimators", subject) or Path(subject)
     if file.suffix.lower() == ".json" or not (file.is_file() or file.suffix):
         return load_cell(subject)
-    from battery_sim.estimation.storage import load_estimator
+    from battery_sim.estimation.opening import load_estimator
 
     return load_estimator(subject, cell)
 

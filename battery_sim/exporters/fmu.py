@@ -18,7 +18,7 @@ from battery_sim.core.errors import COLDEST, HOTTEST, warn
 from battery_sim.core.files import atomic
 from battery_sim.estimation.base import StepEstimator
 from battery_sim.exporters.c_code import c_files
-from battery_sim.exporters.stepping import sample_period
+from battery_sim.exporters.estimator_step import sample_period
 from battery_sim.models.ecm.cell import Circuit
 
 CIRCUIT_PERIOD_S = 1.0

@@ -17,7 +17,7 @@ from battery_sim.core.files import atomic, write_text
 from battery_sim.estimation.program import Fields, record_type
 from battery_sim.estimation.translation.reader import source_of
 from battery_sim.evaluation.adapters import MCMASTER_PADDING
-from battery_sim.exporters.stepping import Exportable, program_of, sample_period
+from battery_sim.exporters.estimator_step import Exportable, program_of, sample_period
 
 HEAD = '''"""An SOC estimator exported by battery-sim {version}, for McMaster's blind test.
 

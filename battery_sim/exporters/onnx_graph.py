@@ -12,8 +12,8 @@ from battery_sim import __version__
 from battery_sim.core.errors import import_extra
 from battery_sim.core.files import atomic
 from battery_sim.estimation.translation.graph import Node, Vector, VectorGraph, needed
-from battery_sim.estimation.translation.tracing import Record, trace
-from battery_sim.exporters.stepping import Exportable, program_of, sample_period
+from battery_sim.estimation.translation.tracing import SymbolicState, trace
+from battery_sim.exporters.estimator_step import Exportable, program_of, sample_period
 
 OPSET, IR_VERSION, FORMAT_VERSION = 13, 7, 1
 
@@ -27,7 +27,7 @@ def write_onnx(trained: Exportable, path: Path) -> None:
     given = [graph.entries(x) for x in inputs] if program.members else inputs
     inputs = [*inputs, Vector("state", program.start().size)]
     memory = graph.entries(inputs[-1])
-    trace(graph, step, program.model, Record(memory, program.fields), *given)
+    trace(graph, step, program.model, SymbolicState(memory, program.fields), *given)
     parts = (program.fields[name] for name in program.outputs)
     first, *others = ((f.name, graph.vector(memory[f.start : f.start + f.size])) for f in parts)
     outputs = dict([first, ("state_out", graph.vector(memory)), *others])

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from battery_sim import __version__
-from battery_sim.core.errors import KELVIN, warn
+from battery_sim.core.errors import warn
 from battery_sim.core.files import PathLike, write_text
 from battery_sim.core.jobs import Job, Mode, Step
 from battery_sim.core.metrics import summarise
+from battery_sim.core.units import KELVIN
 from battery_sim.loads.resolve import resolve_load
 from battery_sim.models.ecm.cell import DEFAULTS, Circuit, used_states
 from battery_sim.models.ecm.formulas import spelt_out, weighted

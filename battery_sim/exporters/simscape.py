@@ -13,8 +13,9 @@ from string import Template
 import numpy as np
 
 from battery_sim import __version__
-from battery_sim.core.errors import HOTTEST, KELVIN, InputError, warn
+from battery_sim.core.errors import HOTTEST, InputError, warn
 from battery_sim.core.files import write_text
+from battery_sim.core.units import KELVIN
 from battery_sim.exporters.pybamm_set import describe_errors, further_parts, plain_circuit
 from battery_sim.exporters.tables import lookup_tables, save_mat
 from battery_sim.models.ecm.cell import DEFAULTS, Circuit

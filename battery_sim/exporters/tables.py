@@ -1,6 +1,6 @@
 """A circuit as lookup tables, and a dataset as a table, for Simulink, MATLAB and data frames."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -92,7 +92,7 @@ def write_cell_mat(cell: Circuit, path: Path) -> None:
     save_mat({"name": cell.name, **lookup_tables(cell), **_constants(cell)}, path)
 
 
-def save_mat(variables: dict[str, Any], path: Path) -> None:
+def save_mat(variables: Mapping[str, object], path: Path) -> None:
     from scipy.io import savemat
 
     with atomic(path) as draft, draft.open("wb") as file:

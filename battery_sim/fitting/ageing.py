@@ -13,6 +13,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from battery_sim.core.errors import unknown
+from battery_sim.core.units import DAY
 from battery_sim.fitting.inputs import LabTest
 from battery_sim.fitting.pulses import CONSTANT, DRIVE_CYCLE, PULSES, SLOW
 from battery_sim.fitting.regressors import AGEING, GROWTH, OFFSET, OWN, START, STRETCH
@@ -36,7 +37,6 @@ SLOW_OFFSET = 0.01
 """Of a slow test's current, in C."""
 HELD, LOOSELY_HELD = 1e-6, 1e-4
 """Unknowns that tests share are held loosely, or their covariance could not be inverted."""
-DAY = 86_400.0
 NOTABLE = 0.005
 """A smaller fade or counter error gets no remark."""
 

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from battery_sim.core.errors import KELVIN, InputError, check_choice, check_positive
+from battery_sim.core.errors import InputError, check_choice, check_positive
 from battery_sim.core.interfaces import Cell
+from battery_sim.core.units import KELVIN
 from battery_sim.cyclers.collecting import Sources, collect, warn_skipped
 from battery_sim.fitting import grids
 from battery_sim.fitting.ageing import AT_ROOM, campaign, check_age
-from battery_sim.fitting.alignment import Alignment, align
+from battery_sim.fitting.alignment import PLATEAU, Alignment, align
 from battery_sim.fitting.diagnostics import Diagnostics
 from battery_sim.fitting.evidence import with_doubt
 from battery_sim.fitting.fitted_cell import describe_fit
@@ -22,7 +23,7 @@ from battery_sim.fitting.parameters import EXPECTED, ROOM, Form, Unknowns
 from battery_sim.fitting.pulses import DRIVE_CYCLE, PULSES, SLOW
 from battery_sim.fitting.regressors import Rows
 from battery_sim.fitting.solver import Solution, solve
-from battery_sim.fitting.solver_rows import noise_level
+from battery_sim.fitting.solver_rows import LONGEST_ROW_S, noise_level
 from battery_sim.models.cells import MODELS, CellLike
 from battery_sim.models.ecm.cell import Circuit
 
@@ -136,8 +137,7 @@ def fit_with_diagnostics(
     **reading: Any,
 ) -> tuple[Circuit, Diagnostics]:
     """As `fit`, with what the report shows. `held_out` runs are left out, if among the sources."""
-    if pairs not in (1, 2, 3):
-        raise InputError(f"pairs is {pairs}. Give 1, 2 or 3 RC pairs.")
+    check_pairs(pairs)
     check_age(age)
     capacity = None if capacity is None else check_positive(capacity, "capacity", "Ah")
     breakpoints, limits = grids.check_breakpoints(soc_breakpoints), check_limits(voltage_limits)
@@ -174,6 +174,11 @@ def fit_with_diagnostics(
     return with_doubt(cell, diagnostics.runs), diagnostics
 
 
+def check_pairs(pairs: int) -> None:
+    if pairs not in (1, 2, 3):
+        raise InputError(f"pairs is {pairs}. Give 1, 2 or 3 RC pairs.")
+
+
 def _visible_form(pairs: int, tests: list[LabTest], alignment: Alignment) -> Form:
     """The parts of the circuit that these tests can show."""
     capacity, longest_charge, brisk_charge = alignment.capacity_ah, 0.0, False
@@ -183,7 +188,7 @@ def _visible_form(pairs: int, tests: list[LabTest], alignment: Alignment) -> For
         brisk_charge |= test.kind != SLOW and test.record.current.min() < -0.1 * capacity
     low, high = np.interp([0.3, 0.8], alignment.ocv_soc, alignment.ocv)
     # One slow charge cannot tell hysteresis from a drifting counter, but on a plateau it need not.
-    hysteresis = longest_charge > 0.3 * capacity and (brisk_charge or high < 1.04 * low)
+    hysteresis = longest_charge > 0.3 * capacity and (brisk_charge or high < PLATEAU * low)
     return Form(
         pairs,
         nonlinear=True,
@@ -218,7 +223,7 @@ def _seconds(test: LabTest, capacity: float) -> np.ndarray:
         FULL_LOAD_C * capacity, np.inf if test.kind == SLOW else np.abs(record.current).max()
     )
     share = np.maximum(1 / (1 + record.age / REST_S), (record.current / firm).clip(-1, 1) ** 2)
-    seconds = record.dt.clip(max=300) * share * record.measured
+    seconds = record.dt.clip(max=LONGEST_ROW_S) * share * record.measured
     seconds[0] = record.measured[0] * REST_S * (not record.loaded[0])
     rejected = test.pulses[~test.pulses["used"]]
     for first, last in zip(rejected["first"], rejected["last"], strict=True):

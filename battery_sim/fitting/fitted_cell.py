@@ -1,11 +1,11 @@
 """Turns the solver's numbers into a cell, and into an account of how they were reached."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from battery_sim.core.errors import warn
 from battery_sim.core.runs import make_run
@@ -16,6 +16,7 @@ from battery_sim.fitting.inputs import LabTest, Skipped
 from battery_sim.fitting.limits import limited
 from battery_sim.fitting.regressors import STRETCH
 from battery_sim.fitting.solver import Solution
+from battery_sim.fitting.solver_rows import LONGEST_ROW_S
 from battery_sim.fitting.thermal import fit_thermal
 from battery_sim.models.ecm.cell import Circuit
 from battery_sim.models.ecm.circuit import QUANTITIES
@@ -140,7 +141,7 @@ def _counter_remarks(tests: list[LabTest], shares: np.ndarray) -> list[str]:
     ]
 
 
-def _rounded(values: Any) -> np.ndarray:
+def _rounded(values: ArrayLike) -> np.ndarray:
     """To six significant digits, so that a cell's file is readable and holds it exactly."""
     return np.vectorize(lambda value: float(f"{value:.6g}"))(values)
 
@@ -148,7 +149,7 @@ def _rounded(values: Any) -> np.ndarray:
 def _fitted_run(test: LabTest, predicted: np.ndarray, start_source: str) -> xr.Dataset:
     record, (voltage, _, soc, _) = test.record, predicted
     error = np.average(
-        (voltage - record.voltage) ** 2, weights=record.dt.clip(max=300) * record.measured
+        (voltage - record.voltage) ** 2, weights=record.dt.clip(max=LONGEST_ROW_S) * record.measured
     )
     return make_run(
         record.time,

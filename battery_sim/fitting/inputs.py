@@ -8,12 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from battery_sim.core.errors import InputError, check_temperature, warn
-from battery_sim.core.runs import check_run, describe, fingerprint, intervals, label, seconds
+from battery_sim.core.runs import (
+    at_temperature,
+    check_run,
+    fingerprint,
+    intervals,
+    label,
+    seconds,
+)
+from battery_sim.core.units import ROOM_TEMPERATURE
 from battery_sim.fitting.merging import merge_logs
 from battery_sim.fitting.pulses import DRIVE_CYCLE, PULSES, find_pulses, kind_of_test
 from battery_sim.fitting.solver_rows import Record, make_record
 
-ASSUMED_TEMPERATURE = 25.0
 FEWEST_ROWS = 10
 MAX_TESTS = 500
 DITHER_S, DITHER_BAND, FEWEST_DITHERS = 1800.0, 0.008, 50
@@ -27,11 +34,6 @@ class LabTest:
     record: Record
     kind: str
     pulses: pd.DataFrame
-
-
-def with_temperature(run: xr.Dataset, celsius: float) -> xr.Dataset:
-    values = np.full(run.sizes["time"], celsius)
-    return run.assign(temperature=xr.Variable("time", values, describe("temperature")))
 
 
 def select_tests(
@@ -138,10 +140,10 @@ def _with_known_temperature(runs: list[xr.Dataset], skipped: Skipped) -> list[xr
         reason = "it has no temperature, and the other tests are at several: give it in a manifest"
         skipped += [(label(run), reason) for run in unknown]
         return known
-    assumed = round(float(np.mean(levels))) if levels else ASSUMED_TEMPERATURE
+    assumed = round(float(np.mean(levels))) if levels else ROOM_TEMPERATURE
     if unknown:
         warn(
             f"No temperature in {', '.join(map(label, unknown[:5]))}: took {assumed:g} °C. "
             "Set it with --temperature, or for each file in a manifest."
         )
-    return known + [with_temperature(run, assumed) for run in unknown]
+    return known + [at_temperature(run, assumed) for run in unknown]

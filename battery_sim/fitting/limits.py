@@ -1,13 +1,12 @@
 """A fitted cell's voltage limits, and its OCV where the tests stop short of them."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from battery_sim.core.errors import InputError, check_number
 from battery_sim.core.runs import intervals
-from battery_sim.cyclers.labelling import held_charges
+from battery_sim.cyclers.labelling import charges, held_charges
 from battery_sim.fitting.pulses import LONGEST_PULSE_S
 
 LIMIT_STEP = 0.05
@@ -21,7 +20,7 @@ KNEE = 0.1
 """The span of SOC, at either end, over which an untested OCV bends."""
 
 
-def check_limits(given: Any) -> tuple[float, float] | None:
+def check_limits(given: ArrayLike | None) -> tuple[float, float] | None:
     if given is None:
         return None
     limits = [check_number(value, "voltage_limits") for value in np.ravel(given)]
@@ -114,8 +113,7 @@ def _tested_limits(runs: list[xr.Dataset], full_ocv: float) -> tuple[float, floa
 def _long_charges(run: xr.Dataset) -> np.ndarray:
     """The last row of each charge that is no pulse."""
     current, time = run["current"].values, run["time"].values
-    edges = np.flatnonzero(np.diff(current < -0.002 * np.abs(current).max(), prepend=0, append=0))
-    starts, ends = edges[::2], edges[1::2] - 1
+    starts, ends = charges(current)
     return ends[time[ends] - time[starts] > LONGEST_PULSE_S]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
 from battery_sim.fitting.ageing import Campaign
 from battery_sim.models.ecm.cell import DEFAULTS, NEGLIGIBLE
 from battery_sim.models.ecm.circuit import QUANTITIES, Tables

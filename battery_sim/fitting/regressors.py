@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from battery_sim.core.compiling import equation, kernel
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
 from battery_sim.fitting.derivatives import BY_RATE, OVERPOTENTIAL, differentiate
 from battery_sim.models.ecm.circuit import (
     Place,

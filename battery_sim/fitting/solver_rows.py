@@ -9,7 +9,14 @@ import xarray as xr
 from scipy.ndimage import median_filter
 
 from battery_sim.core.compiling import kernel
-from battery_sim.core.runs import discharged_ah, interval_current, label, make_run, seconds
+from battery_sim.core.runs import (
+    LEAST_LOAD,
+    discharged_ah,
+    interval_current,
+    label,
+    make_run,
+    seconds,
+)
 from battery_sim.cyclers.labelling import Start, stated_start
 
 ROW_GROWTH = 0.3
@@ -121,7 +128,7 @@ def _rest_current(time: np.ndarray, current: np.ndarray) -> float:
     # A test that mostly rests shows its sensor's offset as its usual current.
     usual = float(np.median(size[np.searchsorted(time, np.linspace(time[0], time[-1], 1001))]))
     offset = 1.5 * usual if usual < 0.005 * peak else 0.0
-    return min(max(0.002 * peak, offset) + 5 * noise_level(current), 0.02 * peak)
+    return min(max(LEAST_LOAD * peak, offset) + 5 * noise_level(current), 0.02 * peak)
 
 
 def _spikes(current: np.ndarray, voltage: np.ndarray, rest_current: float) -> np.ndarray:

@@ -14,6 +14,8 @@ from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Job
 from battery_sim.core.metrics import summarise
 from battery_sim.core.runs import (
+    LEAST_LOAD,
+    at_temperature,
     check_run,
     interval_current,
     intervals,
@@ -23,10 +25,10 @@ from battery_sim.core.runs import (
     one_cell,
     seconds,
 )
+from battery_sim.core.units import ROOM_TEMPERATURE
 from battery_sim.cyclers.collecting import Sources, collect, warn_skipped
 from battery_sim.cyclers.labelling import FROM_VOLTAGE, GIVEN, OPENS_FULL, Curve, Start, find_start
 from battery_sim.fitting.alignment import NEARLY_FULL
-from battery_sim.fitting.inputs import ASSUMED_TEMPERATURE, with_temperature
 from battery_sim.models.cells import load_cell
 from battery_sim.models.trust import check_loads, check_range, replaying, voltage_band, with_samples
 
@@ -101,12 +103,12 @@ def replay(cell: Cell, run: xr.Dataset, soc: float | None = None) -> xr.Dataset:
     """The run from its first load to its last, with the cell's `voltage_fitted` and `soc`."""
     if "temperature" not in run:
         coldest, hottest = cell.temperature_range
-        assumed = min(max(ASSUMED_TEMPERATURE, coldest), hottest)
+        assumed = min(max(ROOM_TEMPERATURE, coldest), hottest)
         if hottest - coldest > 5:
             warn(
                 f"{label(run)} has no temperature: took {assumed:g} °C. Set it with --temperature."
             )
-        run = with_temperature(run, assumed)
+        run = at_temperature(run, assumed)
     run = check_run(run, ("current", "voltage", "temperature"))
     run = one_cell(run, cell.voltage_limits[1], cell.name).isel(time=_scored_span(run))
     time, dt, current = seconds(run), intervals(run), interval_current(run)
@@ -212,7 +214,7 @@ def _off_the_plateau(cell: Cell, replayed: _Signals, soc: float, name: str) -> f
 
 
 def _loaded(replayed: _Signals) -> np.ndarray:
-    return np.abs(replayed.current) > 0.002 * np.abs(replayed.current).max()
+    return np.abs(replayed.current) > LEAST_LOAD * np.abs(replayed.current).max()
 
 
 def _long_rests(replayed: _Signals) -> np.ndarray:

@@ -21,8 +21,8 @@ from battery_sim.cyclers.options import Options, given
 from battery_sim.cyclers.reading import choose_tables, read
 from battery_sim.cyclers.refusals import with_every_fix
 from battery_sim.cyclers.repairs.clock import set_time
+from battery_sim.cyclers.signals import Floats
 from battery_sim.cyclers.table import Table
-from battery_sim.cyclers.values import Floats
 from battery_sim.loads.profiles import Profile
 from battery_sim.loads.tables import UNITS, make_profile, run_profile
 

@@ -2,12 +2,17 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from battery_sim.core.errors import KELVIN, InputError, check_temperature
+from battery_sim.core.errors import InputError, check_temperature
+from battery_sim.core.units import KELVIN
 from battery_sim.loads.profiles import Profile
+
+if TYPE_CHECKING:
+    from pybamm import Experiment
+    from pybamm.step import BaseStep
 
 _UNITS = {"Current": "A", "CRate": "C", "Power": "W", "Voltage": "V", "Resistance": "Ohm"}
 
@@ -30,7 +35,7 @@ def own_temperature(load: Any) -> float | None:
     return None if None in kelvin else check_temperature(kelvin.pop() - KELVIN)
 
 
-def experiment_text(experiment: Any, keep: Callable[[Profile], str]) -> str:
+def experiment_text(experiment: "Experiment", keep: Callable[[Profile], str]) -> str:
     """`keep` gives a name to each drive cycle, by which the protocol can run it."""
     if experiment.termination or any(step.start_time for step in experiment.steps):
         raise InputError(
@@ -42,7 +47,7 @@ def experiment_text(experiment: Any, keep: Callable[[Profile], str]) -> str:
     return "\n".join(texts[id(step)] for step in experiment.steps)
 
 
-def _line(step: Any, usual_period: float | None, keep: Callable[[Profile], str]) -> str:
+def _line(step: "BaseStep", usual_period: float | None, keep: Callable[[Profile], str]) -> str:
     kind, value = type(step).__name__, step.input_value
     unit = _UNITS.get(kind)
     ends = [

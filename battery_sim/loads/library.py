@@ -4,14 +4,15 @@ import os
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from battery_sim.core import catalog
 from battery_sim.core.errors import InputError, unknown
 from battery_sim.core.files import check_version, note_input, read_toml
 from battery_sim.loads.opening import profile_from_data, profile_from_file, protocol_text
 from battery_sim.loads.profiles import Profile
-from battery_sim.loads.protocols import MAX_LINES, Instruction, parse_protocol
+from battery_sim.loads.protocols import MAX_LINES, parse_protocol
+from battery_sim.loads.sentences import Instruction
 from battery_sim.loads.vehicle import DEFAULT_VEHICLE, Vehicle, adjusted
 
 
@@ -37,7 +38,7 @@ class Library:
     folder: Path | None = None
     """Where relative paths are looked for first."""
     _found: dict[tuple[str, Path | None], Content | None] = field(default_factory=dict)
-    _data: dict[int, tuple[Any, Profile]] = field(default_factory=dict)
+    _data: dict[int, tuple[object, Profile]] = field(default_factory=dict)
 
     def lookup(self, name: str, folder: Path | None) -> Content | None:
         if (key := (name, folder)) not in self._found:

@@ -11,7 +11,7 @@ import xarray as xr
 from battery_sim.core.errors import InputError
 from battery_sim.core.files import MAX_SETTINGS_BYTES, existing_file, read_text
 from battery_sim.loads.profiles import Profile
-from battery_sim.loads.protocols import VERBS
+from battery_sim.loads.sentences import VERBS
 from battery_sim.loads.tables import UNITS, make_profile, run_profile
 
 _SHIPPED_FORM = re.compile(r"(?:#.*\n)*time \[s\],speed \[(m/s|km/h|mph)\]\n((?:\d+,[\d.]+\n)+)")

@@ -8,7 +8,7 @@ import numpy as np
 from battery_sim.core.errors import InputError
 from battery_sim.core.jobs import Action, Step
 from battery_sim.loads.profiles import Profile, Sizing, count_samples, lap
-from battery_sim.loads.protocols import Instruction
+from battery_sim.loads.sentences import Instruction
 from battery_sim.loads.steps import check_steps
 
 SHORTEST_STOP_S = 300.0

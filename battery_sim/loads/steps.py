@@ -11,7 +11,7 @@ import numpy as np
 from battery_sim.core.errors import InputError
 from battery_sim.core.jobs import MAX_SAMPLES, Action, Mode, Step
 from battery_sim.loads.profiles import Sizing, check_samples, count_samples, laps_to_empty
-from battery_sim.loads.protocols import EMPTY, Amount, Instruction
+from battery_sim.loads.sentences import EMPTY, Amount, Instruction
 
 MAX_STEPS = 200_000
 LONGEST_HOLD = 24 * 3600.0

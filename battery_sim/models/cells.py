@@ -29,7 +29,7 @@ def load_cell(source: CellLike, model: str | None = None, **options: Any) -> Cel
     # Not isinstance(source, Cell): that reads every property, and so builds a physics model.
     cell: Any = source if hasattr(source, "soc_at") else _open_file(source)
     if cell is None:
-        from battery_sim.models.physics.cell import load_physics_cell
+        from battery_sim.models.physics.opening import load_physics_cell
 
         cell, options = load_physics_cell(source, **options), {}
     if hasattr(cell, "with_model") and options.keys() <= {"solver"}:

@@ -16,7 +16,7 @@ from battery_sim.fitting.diagnostics import Diagnostics
 from battery_sim.models.ecm.cell import Circuit
 from battery_sim.models.ecm.states import TABLES
 from battery_sim.reports.doubt import add_doubt
-from battery_sim.reports.page import Page, literal, new_figure
+from battery_sim.reports.page import BLUE, Page, literal, new_figure
 from battery_sim.reports.physics_fit import physics_page
 from battery_sim.reports.plots import envelope, shade, table_unit, temperature_colours, time_unit
 
@@ -167,7 +167,7 @@ def _run_figure(run: xr.Dataset) -> Figure:
     for (top, bottom), (shown, x, text) in zip(axes.T, views, strict=True):
         top.plot(*envelope(x[shown], measured[shown]), color="0.25", lw=1.2, label="measured")
         top.plot(*envelope(x[shown], fitted[shown]), color="#e4572e", lw=0.7, label="fitted")
-        bottom.plot(*envelope(x[shown], 1e3 * (fitted - measured)[shown]), color="#1459a8", lw=0.6)
+        bottom.plot(*envelope(x[shown], 1e3 * (fitted - measured)[shown]), color=BLUE, lw=0.6)
         if "voltage_low" in run:
             # The residual is inside these edges while the measured voltage is inside the band.
             edges = (1e3 * (fitted - run[f"voltage_{side}"].values) for side in ("low", "high"))

@@ -13,6 +13,9 @@ from matplotlib.figure import Figure
 from battery_sim import __version__
 from battery_sim.core.files import PathLike, atomic, write_text
 
+BLUE = "#1459a8"
+"""Of a figure's main line."""
+
 
 class _NotebookFigure(Figure):
     """Shows itself in a notebook without pyplot, whose global state a library should not touch."""

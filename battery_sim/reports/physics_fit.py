@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from battery_sim.reports.page import Page, new_figure
+from battery_sim.reports.page import BLUE, Page, new_figure
 
 if TYPE_CHECKING:
     from battery_sim.models.physics.cell import PhysicsCell
@@ -50,8 +50,8 @@ def _electrodes(cell: "PhysicsCell") -> Figure:
         x, volts = (np.array(part["OCP [V]"][key]) for key in "xy")
         window = part["Minimum stoichiometry"], part["Maximum stoichiometry"]
         low, high = sorted(np.interp(window, x, volts))
-        ax.plot(x, volts, color="#1459a8")
-        below.semilogy(*(part["Diffusivity [m2.s-1]"][key] for key in "xy"), color="#1459a8")
+        ax.plot(x, volts, color=BLUE)
+        below.semilogy(*(part["Diffusivity [m2.s-1]"][key] for key in "xy"), color=BLUE)
         below.set(xlabel="Stoichiometry", ylabel="Diffusivity / m²/s")
         for each in (ax, below):
             each.axvspan(*window, color="0.9", zorder=0)

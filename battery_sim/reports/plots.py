@@ -1,6 +1,6 @@
 """One-line plots of a run, a dataset or a cell."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from battery_sim.core.jobs import Job, Mode, Step
 from battery_sim.core.runs import check_run, describe, label, seconds
 from battery_sim.models.ecm.cell import Circuit
 from battery_sim.models.ecm.states import TABLES
-from battery_sim.reports.page import literal, new_figure, save_figure
+from battery_sim.reports.page import BLUE, literal, new_figure, save_figure
 
 MOST_POINTS = 4000
 MOST_RUNS = 40
@@ -78,7 +78,7 @@ def shade(ax: Axes, x: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
     starts = np.arange(0, x.size, -(-x.size // MOST_POINTS))
     low = np.minimum.reduceat(np.minimum(one, other), starts)
     high = np.maximum.reduceat(np.maximum(one, other), starts)
-    ax.fill_between(x[starts], low, high, color="#1459a8", alpha=0.2, lw=0)
+    ax.fill_between(x[starts], low, high, color=BLUE, alpha=0.2, lw=0)
 
 
 def time_unit(longest_s: float) -> tuple[str, float]:
@@ -88,7 +88,7 @@ def time_unit(longest_s: float) -> tuple[str, float]:
     return ("Time / min", 60.0) if longest_s > 600 else ("Time / s", 1.0)
 
 
-def temperature_colours(temperatures: Any) -> ScalarMappable:
+def temperature_colours(temperatures: Iterable[float]) -> ScalarMappable:
     low, high = np.nanmin([*temperatures, -20]), np.nanmax([*temperatures, 45])
     return ScalarMappable(Normalize(low, high), COLD_TO_HOT)
 
@@ -102,7 +102,7 @@ def _life(life: xr.Dataset) -> Figure:
     figure, axes = new_figure(3, height=2.3, sharex=True)
     (health,), (causes,), (resistance,) = axes
     day = life["day"].values
-    health.plot(day, 100 * life["soh"], color="#1459a8")
+    health.plot(day, 100 * life["soh"], color=BLUE)
     health.set_ylabel("Health / %")
     stacked = [
         n for n in life.data_vars if str(n).startswith("lithium_") or str(n).endswith("_loss")
@@ -115,9 +115,9 @@ def _life(life: xr.Dataset) -> Figure:
     causes.set_ylabel("Lost / %")
     causes.legend(fontsize=8, loc="upper left")
     if "resistance" in life:
-        resistance.plot(day, 100 * (life["resistance"] - 1), color="#1459a8")
+        resistance.plot(day, 100 * (life["resistance"] - 1), color=BLUE)
     else:
-        resistance.plot(day, 1000 * life["added_resistance"], color="#1459a8")
+        resistance.plot(day, 1000 * life["added_resistance"], color=BLUE)
     resistance.set_ylabel(f"Added resistance / {'%' if 'resistance' in life else 'mΩ'}")
     resistance.set_xlabel("Day")
     facts = (life.attrs.get(key, "") for key in ("cell", "cycle", "ambient"))
@@ -141,7 +141,7 @@ def _run(run: xr.Dataset) -> Figure:
             members = run[f"member_{name}"].transpose("member", "time")
             lines |= {literal(member["member"].item()): member.values for member in members}
         for text, values in lines.items():
-            colour = {name: "#1459a8", describe(other)["long_name"]: "0.7"}.get(text)
+            colour = {name: BLUE, describe(other)["long_name"]: "0.7"}.get(text)
             ax.plot(*envelope(time / unit, values), lw=0.8, color=colour, label=text)
         if f"{name}_low" in run:
             shade(ax, time / unit, run[f"{name}_low"].values, run[f"{name}_high"].values)

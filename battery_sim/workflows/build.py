@@ -20,8 +20,8 @@ from battery_sim.cyclers.labelling import add_soc
 from battery_sim.estimation.base import StepEstimator
 from battery_sim.estimation.gauge.days import DUTIES, hours_of
 from battery_sim.estimation.gauge.state import trained_range
+from battery_sim.estimation.opening import load_estimator
 from battery_sim.estimation.simulated_runs import DRIVING, MARGIN_K, MIX, lookalikes, simulated
-from battery_sim.estimation.storage import load_estimator
 from battery_sim.estimation.training import train
 from battery_sim.fitting.diagnostics import Diagnostics
 from battery_sim.fitting.fit import fit_with_diagnostics

@@ -17,7 +17,7 @@ from battery_sim.core.files import PathLike, check_folder, write_text
 from battery_sim.core.progress import progress
 from battery_sim.cyclers.collecting import Sources
 from battery_sim.estimation.data import Runs, gather
-from battery_sim.estimation.recipes import Recipe, RecipeLike, load_recipe
+from battery_sim.estimation.recipes import EstimatorRecipe, RecipeLike, load_recipe
 from battery_sim.estimation.training import train
 from battery_sim.evaluation.benchmark import check_seeds, evaluate
 from battery_sim.evaluation.opening_estimators import check_estimates_soc
@@ -38,10 +38,10 @@ Point = dict[str, Any]
 def sweep(
     recipe: RecipeLike,
     data: Sources,
-    vary: Mapping[str, Sequence[Any]] | None = None,
+    vary: Mapping[str, Sequence[object]] | None = None,
     *,
     cell: CellLike | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     scenario: str = "field",
     seeds: int | Iterable[int] = 1,
     one_at_a_time: bool = False,
@@ -136,7 +136,7 @@ def _trial(
     cell: CellLike | None,
     scenario: str,
     seeds: list[int],
-    recipe: Recipe,
+    recipe: EstimatorRecipe,
 ) -> Point:
     try:
         trained = [train(recipe, training, cell=cell, seed=seed) for seed in seeds]
@@ -156,14 +156,14 @@ def _checked(vary: object) -> dict[str, list]:
     return {str(k): v.tolist() if isinstance(v, np.ndarray) else list(v) for k, v in vary.items()}
 
 
-def _get(recipe: Recipe, key: str) -> Any:
+def _get(recipe: EstimatorRecipe, key: str) -> Any:
     value: Any = recipe.settings
     for name in key.split("."):
         value = value.get(name) if isinstance(value, Mapping) else None
     return value
 
 
-def _own(recipe: Recipe, keys: Iterable[str]) -> Point:
+def _own(recipe: EstimatorRecipe, keys: Iterable[str]) -> Point:
     """The recipe's own value of each key, or None."""
     hidden, means = _get(recipe, "network.hidden"), _get(recipe, "features.mean_s")
     short = {
@@ -175,7 +175,7 @@ def _own(recipe: Recipe, keys: Iterable[str]) -> Point:
     return {key: short[key] if key in short else _get(recipe, key) for key in keys}
 
 
-def _around(recipe: Recipe) -> dict[str, list]:
+def _around(recipe: EstimatorRecipe) -> dict[str, list]:
     size, window, corners = _own(recipe, ("size", "window", "corners")).values()
     if not size:
         raise InputError(
@@ -192,7 +192,7 @@ def _around(recipe: Recipe) -> dict[str, list]:
     return axes
 
 
-def _changed(recipe: Recipe, point: Point) -> Recipe:
+def _changed(recipe: EstimatorRecipe, point: Point) -> EstimatorRecipe:
     own = _own(recipe, ("size", "depth", "window", "corners"))
     changes = {key: value for key, value in point.items() if key not in own}
     for key in point.keys() & own.keys():
@@ -220,7 +220,9 @@ def _toml_lines(settings: Mapping[str, object], prefix: str = "") -> Iterable[st
             yield f"{prefix}{key} = {json.dumps(value, ensure_ascii=False, default=float)}\n"
 
 
-def _write(table: pd.DataFrame, keys: list[str], best: Recipe, scenario: str, folder: Path) -> None:
+def _write(
+    table: pd.DataFrame, keys: list[str], best: EstimatorRecipe, scenario: str, folder: Path
+) -> None:
     from battery_sim.reports.benchmark_files import write_csv
     from battery_sim.reports.page import save_figure
     from battery_sim.reports.sweep import sweep_figure

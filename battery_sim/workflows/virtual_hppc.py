@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from battery_sim.core.errors import InputError, check_temperature
+from battery_sim.core.files import Content
 from battery_sim.core.interfaces import Cell
 from battery_sim.core.progress import progress
-from battery_sim.fitting.fit import fit_with_diagnostics
+from battery_sim.fitting.fit import check_pairs, fit_with_diagnostics
 from battery_sim.fitting.validation import replay
 from battery_sim.models.cells import CellLike, load_cell
 from battery_sim.models.ecm.cell import Circuit
@@ -56,8 +58,7 @@ def reduce(
             f"{cell.name} is not a physics cell, so there is nothing to reduce. Give a physics "
             "cell from `battery-sim list`, a PyBaMM set's name or a BPX file."
         )
-    if pairs not in (1, 2, 3):
-        raise InputError(f"pairs is {pairs}. Give 1, 2 or 3 RC pairs.")
+    check_pairs(pairs)
     ambients = _temperatures(cell, temperatures)
     with progress("Virtual HPPC test", 2 * len(ambients)) as advance:
         tests = []
@@ -84,7 +85,7 @@ def reduce(
     )
 
 
-def _temperatures(cell: Cell, given: Any) -> list[float]:
+def _temperatures(cell: Cell, given: ArrayLike | None) -> list[float]:
     if given is None:
         low, high = cell.temperature_range
         if high - low <= 10:
@@ -108,7 +109,7 @@ def _simulate(cell: Cell, load: str, ambient: float, **options: Any) -> xr.Datas
     return run
 
 
-def _score(cell: Cell, circuit: Circuit, name: str, ambient: float) -> dict[str, Any]:
+def _score(cell: Cell, circuit: Circuit, name: str, ambient: float) -> Content:
     truth, own = (_simulate(c, HELD_OUT[name], ambient, at_limit="derate") for c in (cell, circuit))
     # Past its first touch of the lower limit the cell is held there, and its voltage tells nothing.
     touches = np.flatnonzero(truth.voltage.values <= cell.voltage_limits[0])

@@ -11,7 +11,7 @@ import pytest
 from exported import needs_gcc
 
 import battery_sim as bs
-from battery_sim.exporters.stepping import example_signals
+from battery_sim.exporters.estimator_step import example_signals
 
 fmpy = pytest.importorskip("fmpy")
 pytestmark = needs_gcc

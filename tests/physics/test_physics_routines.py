@@ -8,7 +8,7 @@ from battery_sim.core.machine_code import aligned_rows
 from battery_sim.models.physics.solver import elimination, routines
 from battery_sim.models.physics.solver.differentiation import jacobian
 from battery_sim.models.physics.solver.graph import ONE, ZERO, Graph, UnsupportedError, scaled
-from battery_sim.models.physics.solver.memory import LANES, Program, Routines
+from battery_sim.models.physics.solver.memory import LANES, MachineCode, Routines
 from battery_sim.models.physics.solver.routines import Routine, compile_routines
 
 
@@ -19,7 +19,7 @@ def run(graph, outputs, values, before=(), fixed=()):
     parts = [Routine([]), Routine(before), Routine(stores, after=1)]
     code, rows = compile_routines(graph, parts, fixed)
     loaded, memory = (
-        Routines(Program(np.frombuffer(code, np.uint8), rows, 0)),
+        Routines(MachineCode(np.frombuffer(code, np.uint8), rows, 0)),
         aligned_rows(rows, LANES),
     )
     memory[: len(values)] = values

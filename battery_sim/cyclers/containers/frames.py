@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from battery_sim.core.errors import InputError, import_extra
 from battery_sim.cyclers import limits, values
@@ -91,9 +91,9 @@ def parquet_table(path: Path, source: str) -> Table:
     )
 
 
-def dataset_table(data: Any, source: str) -> Table:
+def dataset_table(data: xr.Dataset, source: str) -> Table:
     """The variables along the longest dimension of an `xarray.Dataset` that is not one of ours."""
-    dimension = max(data.sizes, key=data.sizes.get, default=None)
+    dimension = max(data.sizes, key=lambda name: data.sizes[name], default=None)
     along = {
         str(name): variable
         for name, variable in data.variables.items()

@@ -11,10 +11,13 @@ import pickle
 import re
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SPARE_SECONDS = 8
 _WIDEST_RECORD = 512  # Bytes.
@@ -40,13 +43,13 @@ def sheets(path: str, unwanted: str, most_cells: int) -> dict[str, list[list[Any
     return found
 
 
-def neware(path: str, zipped: bool) -> Any:
+def neware(path: str, zipped: bool) -> "pd.DataFrame":
     from NewareNDA.NewareNDA import read_nda, read_ndax
 
     return (read_ndax if zipped else read_nda)(path, False, "chg")
 
 
-def biologic(path: str) -> tuple[Any, list[int]]:
+def biologic(path: str) -> tuple["pd.DataFrame", list[int]]:
     """The records of an .mpr file, and the numbers of those columns that galvani does not know.
 
     A column's width follows from its number, so only the columns before the first unknown one and
@@ -59,7 +62,7 @@ def biologic(path: str) -> tuple[Any, list[int]]:
     layout = BioLogic.VMPdata_dtype_from_colIDs
     unknown: list[int] = []
 
-    def with_padding(width: int, numbers: Any) -> Any:
+    def with_padding(width: int, numbers: Sequence[int]) -> object:
         numbers = [int(number) for number in numbers]
         places = [place for place, number in enumerate(numbers) if number not in known]
         unknown[:] = [numbers[place] for place in places]
@@ -84,13 +87,13 @@ def biologic(path: str) -> tuple[Any, list[int]]:
     return pd.DataFrame({name: records[name] for name in names}), unknown
 
 
-def matlab_frames(path: str) -> dict[str, Any]:
+def matlab_frames(path: str) -> dict[str, "pd.DataFrame"]:
     """The tables and timetables of a MATLAB file, at any depth, as DataFrames by name."""
     import numpy as np
     import pandas as pd
     from matio import load_from_mat  # Importing it changes options of pandas for the whole process.
 
-    def frames(node: object, name: str) -> Iterator[tuple[str, Any]]:
+    def frames(node: object, name: str) -> Iterator[tuple[str, "pd.DataFrame"]]:
         if isinstance(node, pd.DataFrame):
             units = node.attrs.get("VariableUnits") or node.attrs.get("varUnits") or []
             node.attrs = (

@@ -17,8 +17,9 @@ from battery_sim.cyclers import limits, values
 from battery_sim.cyclers.containers import frames, isolated
 from battery_sim.cyclers.containers.matlab_variables import Node, Texts, variables
 from battery_sim.cyclers.formats import essential_role
-from battery_sim.cyclers.headings import parse_heading
-from battery_sim.cyclers.table import Table, from_columns, numbered
+from battery_sim.cyclers.header import numbered
+from battery_sim.cyclers.headings import Heading, parse_heading
+from battery_sim.cyclers.table import Table, from_columns
 from battery_sim.cyclers.values import Column
 
 
@@ -97,7 +98,9 @@ def _tables(node: Node, name: str, source: str, container: str) -> Iterator[Tabl
         )
 
 
-def _table(vectors: list[Node], source: str, container: str, headings: Any, **more: Any) -> Table:
+def _table(
+    vectors: list[Node], source: str, container: str, headings: list[Heading], **more: Any
+) -> Table:
     def column(index: int, count: int) -> Column:
         vector = vectors[index]
         if isinstance(vector, Texts):

@@ -13,12 +13,15 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from battery_sim.core.errors import InputError
 from battery_sim.cyclers import limits
+
+if TYPE_CHECKING:
+    import h5py
 
 Node: TypeAlias = Any
 """A variable: an array, text, a struct as a dict, a cell array as a list, or None."""
@@ -151,7 +154,7 @@ class _Version5(_Reader):
 
 
 class _Version73(_Reader):
-    def node(self, node: Any, depth: int) -> Node:
+    def node(self, node: "h5py.HLObject", depth: int) -> Node:
         import h5py
 
         if isinstance(node, h5py.Group):
@@ -189,11 +192,11 @@ class _Version73(_Reader):
             return None
         return _characters(node[()].T) if _is_char(node) else np.asarray(node[()]).T.squeeze()
 
-    def count_all(self, file: Any) -> None:
+    def count_all(self, file: "h5py.File") -> None:
         """Count the hidden groups too, which hold the objects, before a library loads them all."""
         import h5py
 
-        def refusal(name: str, link: Any) -> str | None:
+        def refusal(name: str, link: object) -> str | None:
             node = file[name] if isinstance(link, h5py.HardLink) else None
             if isinstance(node, h5py.Dataset):
                 sizes.append((node.size or 0) * node.dtype.itemsize)
@@ -219,7 +222,7 @@ def _referenced(path: str, references: np.ndarray) -> Iterator[str]:
             yield _characters(file[reference][()].T)
 
 
-def _is_char(node: Any) -> bool:
+def _is_char(node: "h5py.HLObject") -> bool:
     return node.attrs.get("MATLAB_class") in (b"char", "char")
 
 

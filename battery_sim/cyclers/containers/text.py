@@ -20,7 +20,8 @@ from battery_sim.cyclers.containers.text_body import (
     unbroken,
 )
 from battery_sim.cyclers.formats import essential_role
-from battery_sim.cyclers.table import SAMPLE_ROWS, DataPosition, Table, find_layout
+from battery_sim.cyclers.header import DataPosition, find_data
+from battery_sim.cyclers.table import SAMPLE_ROWS, Table
 from battery_sim.cyclers.values import Column
 
 
@@ -132,7 +133,7 @@ def _survey(
             dialect = _dialect([line for line in lines if line.strip()][-20:])
             rows = [dialect.split(line) for line in unbroken(lines)]
             limits.check(max(map(len, rows), default=0), limits.COLUMNS, "columns", source)
-            layout = find_layout(rows)
+            layout = find_data(rows)
             if len(lines) < count or (layout and _is_record(layout) and layout.start < count - 30):
                 break
         _top_up(stream, lines, (layout.start if layout else 0) + SAMPLE_ROWS, source)

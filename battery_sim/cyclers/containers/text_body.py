@@ -16,7 +16,8 @@ import pyarrow.csv
 
 from battery_sim.core.errors import InputError
 from battery_sim.cyclers import limits, values
-from battery_sim.cyclers.table import Batch, DataPosition, ahead
+from battery_sim.cyclers.header import DataPosition
+from battery_sim.cyclers.table import Batch, ahead
 from battery_sim.cyclers.values import Column
 
 Opener = Callable[[], IO[bytes]]
@@ -30,9 +31,8 @@ _UNIT_SEPARATOR = "\x1f"
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
-    wrapped: bool = (
-        False  # Each line is in quotes as a whole, as when a spreadsheet took it for one cell.
-    )
+    wrapped: bool = False
+    """Each line is in quotes as a whole, as when a spreadsheet took it for one cell."""
 
     def split(self, line: str) -> list[str]:
         if self.wrapped and (whole := _WRAPPED.fullmatch(line)):
@@ -42,9 +42,8 @@ class Dialect:
                 r"(?i)(?<=\d) (?=\d\d?:\d\d)|(?<=date) (?=time\b)", "_", line.lstrip(" #%")
             )
             if re.search(r"[A-Za-z] [A-Za-z].*\S {2,}\S|\S {2,}\S.*[A-Za-z] [A-Za-z]", line[:2000]):
-                return re.split(
-                    " {2,}", line.strip()
-                )  # Aligned columns, with spaces in their names.
+                # These columns are aligned, and have spaces in their names.
+                return re.split(" {2,}", line.strip())
             return [
                 cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: (?:[(\[]|/ )\S+)?', line)
             ]

@@ -6,14 +6,14 @@ import re
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from battery_sim.cyclers import limits, values
 from battery_sim.cyclers.containers import isolated
 from battery_sim.cyclers.containers.text import text_table
-from battery_sim.cyclers.table import SAMPLE_ROWS, Table, find_layout, from_columns, joined
+from battery_sim.cyclers.header import find_data
+from battery_sim.cyclers.table import SAMPLE_ROWS, Table, from_columns, joined
 from battery_sim.cyclers.values import Column
 
 _SUMMARY = r"(?i)statis|summary|info$|^acim|chart|^(cycle|step)(_\d+_\d+_\d+)?$"
@@ -37,7 +37,7 @@ def workbook_tables(path: Path, source: str, size: int, every_sheet: bool) -> li
     return tables if every_sheet else [joined(list(parts)) for _, parts in groupby(tables, _family)]
 
 
-def _add_sensors(records: list[list[Any]], sensors: list[list[Any]]) -> None:
+def _add_sensors(records: list[list[object]], sensors: list[list[object]]) -> None:
     wanted = [i for i, name in enumerate(sensors[0]) if re.search(r"^T\d|C\)|℃", str(name))]
     for record, readings in zip(records, sensors, strict=False):
         record.extend(readings[index] for index in wanted)
@@ -57,13 +57,13 @@ def _text(cell: object) -> str:
     return str(cell)
 
 
-def _sheet(rows: list[list[Any]], name: str, source: str) -> Table | None:
+def _sheet(rows: list[list[object]], name: str, source: str) -> Table | None:
     limits.check(len(rows[0]) if rows else 0, limits.COLUMNS, "columns", source)
     if len(rows) > 2 and len(rows[0]) == 1 and re.search("[,;\t]", str(rows[-1][0])):
         # A CSV file that a spreadsheet opened with the wrong separator, all in column A.
         text = "".join(f"{row[0]}\n" for row in rows).encode()
         return replace(text_table(lambda: io.BytesIO(text), source), name=name, container="Excel")
-    layout = find_layout([[_text(cell) for cell in row] for row in rows[:SAMPLE_ROWS]])
+    layout = find_data([[_text(cell) for cell in row] for row in rows[:SAMPLE_ROWS]])
     if layout is None:
         return None
     data = [row if layout.is_record(row) else [""] * len(row) for row in rows[layout.start :]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from battery_sim.cyclers.log import Log, Mask
-from battery_sim.cyclers.values import Floats, changes, thinned
+from battery_sim.cyclers.signals import Floats, changes, peak_of, thinned
 
 _ROLES = ("counter", "discharge_counter", "charge_counter")
 _AGREEMENT = 0.02  # Of the charge's range.
@@ -40,7 +40,7 @@ def counter_of(log: Log) -> Counter | None:
         change -= inward
     elif (level := out if net is None else net) is not None:
         change = changes(level)
-        sample = np.abs(change[:: 1 + len(change) // 5000])
+        sample = np.abs(thinned(change))
         usual = np.quantile(sample[sample > 0], 0.9) if (sample > 0).any() else 0.0
         reset = ~(np.abs(change) <= np.maximum(4 * np.abs(level), 5 * usual))
     else:
@@ -53,14 +53,14 @@ def counter_of(log: Log) -> Counter | None:
     rates, amperes = np.abs(thinned(change)) / thinned(step), np.abs(thinned(current))
     if (counting := (rates > 0) & np.isfinite(rates) & (amperes > 0)).any():
         per_ampere = np.quantile(rates[counting], 0.8) / np.quantile(amperes[counting], 0.8)
-        step *= 5 * per_ampere * max(current.max(), -current.min())
+        step *= 5 * per_ampere * peak_of(current)
         comparable &= np.abs(change) <= step
     return Counter(change, reset, comparable) if change.any() else None
 
 
 def long_steps(step: Floats, factor: float) -> Mask:
     """Intervals that are many times longer than three of the four around them."""
-    long = step > factor * np.median(step[:: 1 + len(step) // 5000])
+    long = step > factor * np.median(thinned(step))
     places = np.flatnonzero(long)
     near: np.ndarray = places[:, None] + [-2, -1, 1, 2]
     # One neighbour may be long too, as when a parked vehicle wakes for a single row.
@@ -87,7 +87,7 @@ def count_charge(log: Log, counter: Counter | None) -> tuple[Floats, Mask]:
     charge = current * step
     charge *= 1 / 3600
     places = np.flatnonzero(long_steps(step, 10))
-    resting = 0.005 * max(current.max(), -current.min()) if places.size else 0.0
+    resting = 0.005 * peak_of(current) if places.size else 0.0
     was_loaded, is_loaded = (np.abs(current[rows]) > resting for rows in (places - 1, places))
     gap = np.zeros(len(step), bool)
     gap[places] = step[places] > np.where(was_loaded | is_loaded, 30, 1800)

@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 
-from battery_sim.cyclers import values
+from battery_sim.core.units import DAY
+from battery_sim.cyclers import times, values
 from battery_sim.cyclers.formats import LENGTH
 from battery_sim.cyclers.log import Log, Mask, load_more, parser
 from battery_sim.cyclers.repairs.order import drop_copies, falls, join, without_strays
-from battery_sim.cyclers.values import DAY, Floats, changes, thinned
+from battery_sim.cyclers.signals import Floats, changes, thinned
 
 TIME_UNITS = {
     "milliseconds": 1e-3,
@@ -104,23 +105,23 @@ def _from_elapsed(log: Log) -> Floats:
     if is_length and time.min() >= 0 and _never_climbs(time):
         log.note(f"added up {source.heading!r}, which holds each row's length", doubtful=True)
         time = np.cumsum(time)
-    spelt = values.spelling(log.table.sample(source.index)) == "durations"
+    spelt = times.spelling(log.table.sample(source.index)) == "durations"
     short = spelt and re.fullmatch(r"\s*\d+:\d\d\s*", str(log.table.sample(source.index)[0]))
     may_be_hours = bool(short) and source.layout is None
     log.time_is_sure = source.settled or (spelt and not may_be_hours)
     is_bare, usual = not (source.unit or spelt), np.median(thinned(time), keepdims=True)
     counts_days = is_bare and 0 < np.median(thinned(time[1:]) - thinned(time[:-1])) < 5e-4
     dated = False
-    if is_bare and role == "time" and (unpacked := values.packed_dates(time)) is not None:
+    if is_bare and role == "time" and (unpacked := times.packed_dates(time)) is not None:
         log.note(f"{source.heading!r} holds the digits of a date or a clock, judging by its values")
         time, dated, spelt, log.time_is_sure = unpacked, usual[0] >= 1e10, True, True
     elif (
         not source.settled
         and (usual[0] > 5e8 or counts_days)
-        and np.isfinite(values.epochs(usual)[0])
+        and np.isfinite(times.epochs(usual)[0])
     ):
         log.note(f"{source.heading!r} is in date numbers, judging by its values")
-        time = np.nan_to_num(values.epochs(time))  # What is no date is then a stray.
+        time = np.nan_to_num(times.epochs(time))  # What is no date is then a stray.
         dated = log.time_is_sure = True
     elif "stamp" in log.sources:
         time = time * _check_against_dates(log, role, spelt)
@@ -157,7 +158,7 @@ def _start_in_preamble(log: Log) -> float | None:
     )
     if found is None:
         return None
-    month_first, day_first = values.dates(values.strings([found[1]]))[0]
+    month_first, day_first = times.dates(values.strings([found[1]]))[0]
     start = day_first if np.isnan(month_first) or re.match(r"\d+\.", found[1]) else month_first
     return float(start) if np.isfinite(start) else None
 

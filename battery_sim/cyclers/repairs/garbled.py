@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from battery_sim.cyclers.log import Log, Mask
-from battery_sim.cyclers.values import Floats, changes, thinned
+from battery_sim.cyclers.signals import Floats, changes, peak_of, thinned
 
 Places = NDArray[np.intp]
 
@@ -193,11 +193,7 @@ def drop_garbled_current(log: Log) -> None:
     """Leave out currents far above the bulk, where the voltage shows that they never flowed."""
     current, voltage = log.signals["current"], log.signals["voltage"]
     median, bulk = np.quantile(np.abs(thinned(current)), [0.5, _BULK], method="lower")
-    if (
-        len(current) < _FEWEST_ROWS
-        or max(current.max(), -current.min()) <= 2 * bulk
-        or not np.ptp(voltage)
-    ):
+    if len(current) < _FEWEST_ROWS or peak_of(current) <= 2 * bulk or not np.ptp(voltage):
         return
     size, padded = np.abs(current), np.append(voltage, voltage[-1])
     high = np.flatnonzero(size > 2 * bulk)

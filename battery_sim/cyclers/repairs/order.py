@@ -6,7 +6,7 @@ import numpy as np
 
 from battery_sim.cyclers.log import Log, Mask
 from battery_sim.cyclers.repairs.garbled import bridged, bursts, covered
-from battery_sim.cyclers.values import Floats, changes, thinned
+from battery_sim.cyclers.signals import Floats, changes, thinned
 
 _LONGEST_STRAY = 3  # Rows that may stray with no room left for them between their neighbours.
 _MOST_STRAYS = 1 / 15  # Of the rows.

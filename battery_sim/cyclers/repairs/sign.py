@@ -5,7 +5,7 @@ import numpy as np
 from battery_sim.cyclers.formats import PLAIN
 from battery_sim.cyclers.log import Log
 from battery_sim.cyclers.repairs.charge import Counter
-from battery_sim.cyclers.values import Floats, thinned
+from battery_sim.cyclers.signals import Floats, peak_of, thinned
 
 _ENOUGH_ROWS = 300_000
 _MOST_GARBLED = 0.03  # Of the rows.
@@ -14,7 +14,7 @@ _MOST_GARBLED = 0.03  # Of the rows.
 def set_sign(log: Log, counter: Counter | None) -> None:
     """Make the current positive on discharge."""
     current, state = log.signals["current"], log.signals.pop("state", None)
-    peak = max(current.max(), -current.min())
+    peak = peak_of(current)
     if not peak:
         return
     one_signed = min(current.max(), -current.min()) < 0.01 * peak

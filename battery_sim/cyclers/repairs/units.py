@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from battery_sim.core.errors import COLDEST, KELVIN
+from battery_sim.core.errors import COLDEST
+from battery_sim.core.units import KELVIN
 from battery_sim.cyclers.formats import BDF, OWN, PLAIN
 from battery_sim.cyclers.log import Log, Mask, load_more
 from battery_sim.cyclers.repairs.charge import Counter, counter_ratio, long_steps
 from battery_sim.cyclers.repairs.clock import TIME_UNITS
 from battery_sim.cyclers.repairs.garbled import LEAST_OHMS, bridged, conductance, excursions
-from battery_sim.cyclers.values import Floats, thinned
+from battery_sim.cyclers.signals import Floats, peak_of, thinned
 
 # Beyond any single cell that is made, with room to spare.
 _MOST_AMPERES = 2_000.0
@@ -104,7 +105,7 @@ def check_scales(log: Log, counter: Counter | None) -> None:
     """Catch a current in mA or a time in ms under another heading, or under none."""
     _settle_scales(log, counter)
     current = log.signals["current"]
-    if (peak := max(current.max(), -current.min())) > _IMPOSSIBLE_AMPERES:
+    if (peak := peak_of(current)) > _IMPOSSIBLE_AMPERES:
         raise log.error(
             f"no battery gives {peak:,.6g} A. Delete such rows, or give the unit with --unit "
             "current=UNIT.",
@@ -136,7 +137,7 @@ def _settle_scales(log: Log, counter: Counter | None) -> None:
 def _check_peak(log: Log) -> None:
     """Thousands of amperes are milliamperes, unless the resistance is that of a very large cell."""
     current, voltage = log.signals["current"], log.signals["voltage"]
-    peak = max(current.max(), -current.min())
+    peak = peak_of(current)
     if peak < 200 or log.sources["current"].unit == "ma":
         return
     size = np.abs(current)
@@ -168,7 +169,7 @@ def _check_peak(log: Log) -> None:
 def _check_capacity(log: Log) -> None:
     """With no other column as a witness, a wrong unit shows as a cell too large to be true."""
     current, time = log.signals["current"][1:], log.signals["time"]
-    peak, stride = max(current.max(), -current.min()), 1 + len(time) // 1000
+    peak, stride = peak_of(current), 1 + len(time) // 1000
     is_sparse = np.median(time[1::stride] - time[:-1:stride]) >= 10
     if not is_sparse and peak < 100:
         return

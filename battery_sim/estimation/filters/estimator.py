@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from battery_sim.core.files import Content
 from battery_sim.core.settings import Settings, parse
 from battery_sim.estimation.archive import Arrays
 from battery_sim.estimation.base import Card, ProgramEstimator
@@ -43,7 +44,7 @@ class CircuitEstimator(ProgramEstimator):
         tables = (self.cell.ocv, *self.cell.tables.values(), *self.cell.charge_tables.values())
         return 1 + sum(np.unique(table).size for table in tables)
 
-    def contents(self) -> tuple[dict[str, Any], Arrays]:
+    def contents(self) -> tuple[Content, Arrays]:
         return {"cell": self.cell.to_dict()}, {}
 
     def model(self, period: float) -> counting.Model:
@@ -111,5 +112,5 @@ def train(task: "Task") -> CircuitEstimator:
     return _CLASSES[recipe.kind](card, cell)
 
 
-def load(card: Card, description: dict[str, Any], arrays: Arrays) -> CircuitEstimator:
+def load(card: Card, description: Content, arrays: Arrays) -> CircuitEstimator:
     return _CLASSES[card.kind](card, Circuit.from_dict(dict(description["cell"]), "its cell"))

@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, model_validator
 
 from battery_sim.core.errors import InputError, check_choice
+from battery_sim.core.files import Content
 from battery_sim.core.progress import progress
 from battery_sim.core.runs import MEASURED, check_run, describe, label, loaded_span, seconds
 from battery_sim.core.settings import Settings, parse
@@ -83,7 +84,7 @@ class Forecaster(Trained):
         s = self.settings
         return 2 * self.parameters * s.history * (1 + 3 * s.epochs * s.most_lag)
 
-    def contents(self) -> tuple[dict[str, Any], Arrays]:
+    def contents(self) -> tuple[Content, Arrays]:
         return {}, {}
 
     def __repr__(self) -> str:
@@ -233,5 +234,5 @@ def train(task: "Task") -> Forecaster:
     return Forecaster(task.plain_card(soc_reference_ah=1.0, seed=task.seed, period=period))
 
 
-def load(card: Card, description: dict[str, Any], arrays: Arrays) -> Forecaster:
+def load(card: Card, description: Content, arrays: Arrays) -> Forecaster:
     return Forecaster(card)

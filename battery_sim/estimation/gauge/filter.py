@@ -20,7 +20,7 @@ import numpy as np
 
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, each, scratch
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
 from battery_sim.estimation.gauge.state import (
     LOAD,
     OFFSET,

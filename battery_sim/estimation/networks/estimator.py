@@ -1,8 +1,9 @@
 """The kind "network": an SOC estimator made of features, a network and perhaps a filter."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from battery_sim.core.errors import InputError
+from battery_sim.core.files import Content
 from battery_sim.core.settings import parse
 from battery_sim.estimation.archive import Arrays
 from battery_sim.estimation.base import Card, ProgramEstimator
@@ -54,7 +55,7 @@ class NetworkEstimator(ProgramEstimator):
             )
         return Program(step.step, model, step.State, ("soc", "std")[: 1 + bool(noise)], sizes)
 
-    def contents(self) -> tuple[dict[str, Any], Arrays]:
+    def contents(self) -> tuple[Content, Arrays]:
         description, arrays = self.network.contents()
         return description | {"filter": self.filter and self.filter.model_dump()}, arrays
 
@@ -68,7 +69,7 @@ def train(task: "Task") -> NetworkEstimator:
     return NetworkEstimator(*learn(task, recipe, "soc"), recipe.filter)
 
 
-def load(card: Card, description: dict[str, Any], arrays: Arrays) -> NetworkEstimator:
+def load(card: Card, description: Content, arrays: Arrays) -> NetworkEstimator:
     network, given = load_network(description, arrays), description.get("filter")
     if "soc" in network.inputs.signals or network.inputs.period != card.period:
         raise ValueError("its features do not suit an estimator of this period")

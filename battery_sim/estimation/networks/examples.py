@@ -24,22 +24,22 @@ WITH_RESTS = 0.2
 LONGEST_REST_S = 1800.0
 
 
-class Example(NamedTuple):
+class TrainingExample(NamedTuple):
     """Each on (sample, ...). Errors are multiplied by `weight`."""
 
     features: np.ndarray
     target: np.ndarray
     weight: np.ndarray
 
-    def at(self, rows: np.ndarray | slice) -> "Example":
+    def at(self, rows: np.ndarray | slice) -> "TrainingExample":
         if isinstance(rows, slice):
-            return Example(*(part[rows] for part in self))
+            return TrainingExample(*(part[rows] for part in self))
         # It takes a fifth of the time that indexing does.
-        return Example(*(part.take(rows, axis=0) for part in self))
+        return TrainingExample(*(part.take(rows, axis=0) for part in self))
 
 
-def join(examples: list[Example]) -> Example:
-    return Example(*map(np.concatenate, zip(*examples, strict=True)))
+def join(examples: list[TrainingExample]) -> TrainingExample:
+    return TrainingExample(*map(np.concatenate, zip(*examples, strict=True)))
 
 
 class Examples:
@@ -59,7 +59,7 @@ class Examples:
         marks = (rng.random() + np.arange(count)) * (edges[-1] / count)
         return rng.permutation(order[np.searchsorted(edges, marks).clip(max=order.size - 1)])
 
-    def draw(self, index: int, rng: np.random.Generator) -> Example:
+    def draw(self, index: int, rng: np.random.Generator) -> TrainingExample:
         """One pass over a run."""
         signals, weight = self.signals(index, with_rests=rng.random() < WITH_RESTS)
         if rng.random() < self.augmentation.random_starts:
@@ -69,9 +69,9 @@ class Examples:
         target = signals[SIGNALS.index(self.target)].reshape(weight.size, -1)
         if rng.random() < self.augmentation.sensor_errors:
             signals = self._misread(signals, rng)
-        return Example(compute(self.features, self.inputs.period, signals), target, weight)
+        return TrainingExample(compute(self.features, self.inputs.period, signals), target, weight)
 
-    def passes(self, most: int) -> list[Example]:
+    def passes(self, most: int) -> list[TrainingExample]:
         """Whole passes to score on, the same for every seed: one of each run, more if augmented."""
         rng, count = np.random.default_rng(0), len(self.runs)
         if count == 0:
@@ -79,7 +79,7 @@ class Examples:
         wanted = min(most, count) if count > most or not self.augmented else most // count * count
         return [self.draw(index, rng) for index in self.choose(rng, wanted)]
 
-    def table(self, rng: np.random.Generator, rows: int, passes: int) -> Example:
+    def table(self, rng: np.random.Generator, rows: int, passes: int) -> TrainingExample:
         """`rows` samples in random order, evenly spaced along about `passes` passes."""
         count = len(self.runs)
         chosen = self.choose(rng, passes if count > passes else passes // count * count)
@@ -91,7 +91,9 @@ class Examples:
             pieces.append(example.at(places.astype(int)))
         return join(pieces).at(rng.permutation(sum(p.weight.size for p in pieces))[:rows])
 
-    def lanes(self, rng: np.random.Generator, lanes: int, steps: int) -> tuple[Example, np.ndarray]:
+    def lanes(
+        self, rng: np.random.Generator, lanes: int, steps: int
+    ) -> tuple[TrainingExample, np.ndarray]:
         """Passes laid end to end and cut into lanes, as (step, lane, ...), and their starts."""
         pieces, total = [], 0
         for example in self._endless(rng):
@@ -109,7 +111,7 @@ class Examples:
         starts[0] = True
         return tape, starts
 
-    def _endless(self, rng: np.random.Generator) -> Iterator[Example]:
+    def _endless(self, rng: np.random.Generator) -> Iterator[TrainingExample]:
         while True:
             for index in self.choose(rng, max(len(self.runs), 16)):
                 yield self.draw(index, rng)

@@ -11,11 +11,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from battery_sim.core.errors import InputError, warn
+from battery_sim.core.files import Content
 from battery_sim.core.progress import progress
 from battery_sim.estimation.archive import Arrays, read_archive, write_archive
 from battery_sim.estimation.base import Card
 from battery_sim.estimation.networks.adam import Adam
-from battery_sim.estimation.networks.examples import Example, Examples
+from battery_sim.estimation.networks.examples import Examples, TrainingExample
 from battery_sim.estimation.networks.marquardt import Marquardt
 from battery_sim.estimation.networks.network import Network, initial_weights, layer_shapes
 from battery_sim.estimation.networks.settings import NetworkRecipe, NetworkTraining
@@ -114,7 +115,7 @@ def _descend(
     settings: NetworkTraining,
     optimiser: Optimiser,
     network: Network,
-    checks: list[Example],
+    checks: list[TrainingExample],
     key: str,
 ) -> Network:
     """The network of the best epoch on `checks`, or, without any, of the last."""
@@ -155,7 +156,7 @@ def _descend(
     return network.with_weights(state["best"])
 
 
-def _score(network: Network, checks: list[Example]) -> float:
+def _score(network: Network, checks: list[TrainingExample]) -> float:
     """The geometric mean of the errors, so that one hard run does not decide for all the others."""
     return float(np.exp(np.log(network.errors(checks) + 1e-9).mean())) if checks else 0.0
 
@@ -168,7 +169,7 @@ def _key(task: Task, card: Card, network: Network) -> str:
     return hashlib.sha256(text.encode() + arrays).hexdigest()
 
 
-def _resume(checkpoint: Path | None, key: str) -> tuple[dict[str, Any], Arrays] | None:
+def _resume(checkpoint: Path | None, key: str) -> tuple[Content, Arrays] | None:
     if checkpoint is None or not checkpoint.exists():
         return None
     content, state = read_archive(checkpoint)

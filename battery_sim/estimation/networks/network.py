@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from battery_sim.core.files import Content
 from battery_sim.core.settings import parse
 from battery_sim.estimation.archive import Arrays, take
-from battery_sim.estimation.networks.examples import Example
+from battery_sim.estimation.networks.examples import TrainingExample
 from battery_sim.estimation.networks.features import OPERATIONS, Feature, list_features
 from battery_sim.estimation.networks.layers import KINDS, LAYER, LEAK, Layers, responses
 from battery_sim.estimation.networks.settings import Architecture, Inputs
@@ -190,7 +191,7 @@ class Network:
         layers, memory = self.packed
         return responses(layers, np.zeros(memory), np.require(features, float, ["C", "W"]))
 
-    def errors(self, examples: Sequence[Example]) -> np.ndarray:
+    def errors(self, examples: Sequence[TrainingExample]) -> np.ndarray:
         """Each pass's RMSE, through the same code as any estimate."""
         stride = 7 if self.architecture.type == "dense" else 1
         errors = []
@@ -199,7 +200,7 @@ class Network:
             errors.append(math.sqrt(squares @ weight**2 / max(weight @ weight, 1e-12)))
         return np.array(errors)
 
-    def contents(self) -> tuple[dict[str, Any], Arrays]:
+    def contents(self) -> tuple[Content, Arrays]:
         description = {
             "features": self.inputs.model_dump(mode="json"),
             "network": self.architecture.model_dump(mode="json"),

@@ -1,11 +1,11 @@
 """Goes on from a trained network: carries its scaling to another cell, and locks layers."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from battery_sim.core.errors import InputError
+from battery_sim.estimation.base import Opened
 from battery_sim.estimation.networks.examples import Examples
 from battery_sim.estimation.networks.network import Network, layer_shapes
 from battery_sim.estimation.networks.settings import NetworkRecipe
@@ -44,7 +44,7 @@ def voltage_line(examples: Examples) -> np.ndarray:
 
 
 def carry_over(
-    earlier: Any, recipe: NetworkRecipe, examples: Examples, line: np.ndarray
+    earlier: Opened, recipe: NetworkRecipe, examples: Examples, line: np.ndarray
 ) -> Network:
     """The earlier network, reading the new cell's signals as it read those of its own.
 

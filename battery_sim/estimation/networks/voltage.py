@@ -7,12 +7,14 @@ no thermal model: its temperature is the one that it is given.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Final, NamedTuple
+from typing import TYPE_CHECKING, Final, NamedTuple
 
 import numpy as np
 
-from battery_sim.core.compiling import equation, kernel, routine
+from battery_sim.core.compiling import kernel, routine
+from battery_sim.core.equations import copy
 from battery_sim.core.errors import InputError
+from battery_sim.core.files import Content
 from battery_sim.core.jobs import Job, Trace
 from battery_sim.core.resampling import TOLERANCE
 from battery_sim.estimation.archive import Arrays
@@ -34,6 +36,8 @@ REST_STEPS = 120
 SOC, PENDING, CHARGE, STARTED = range(4)
 """The head of a state. PENDING seconds and their CHARGE (A·s) have not yet reached the network."""
 HEAD = 4
+IN_SOC, IN_CURRENT, IN_TEMPERATURE, SECONDS, OUT_VOLTAGE = range(5)
+"""The entries of a sample. The network reads the first three."""
 
 
 class VoltageNetwork(Trained):
@@ -52,7 +56,7 @@ class VoltageNetwork(Trained):
     def operations(self) -> int:
         return self.network.operations
 
-    def contents(self) -> tuple[dict[str, Any], Arrays]:
+    def contents(self) -> tuple[Content, Arrays]:
         description, arrays = self.network.contents()
         return description | {"voltage_limits": self.voltage_limits}, arrays
 
@@ -78,7 +82,7 @@ class VoltageNetwork(Trained):
         state = np.zeros(HEAD + 2 * len(layer.recurrent))
         state[SOC] = job.soc
         state = job.restored(state)
-        system = _System(
+        system = _Folded(
             weight,
             layer.bias - network.input_offset @ weight,
             layer.recurrent,
@@ -89,14 +93,14 @@ class VoltageNetwork(Trained):
             state,
             state.copy(),
             np.zeros((2, layer.bias.size)),
-            np.zeros(5),
+            np.zeros(OUT_VOLTAGE + 1),
         )
         course = new_course(job.start_time, job.soc, self.nominal_voltage)
         trace, _ = follow_job(self, job, partial(_follow_compiled, system), course, capacity)
         return replace(trace, end=state)
 
 
-class _System(NamedTuple):
+class _Folded(NamedTuple):
     """The network with its scaling folded in, its state, and room to work."""
 
     weight: np.ndarray
@@ -110,27 +114,20 @@ class _System(NamedTuple):
     trial: np.ndarray
     gates: np.ndarray
     sample: np.ndarray
-    """SOC, current, temperature, the sample's length, and the voltage."""
-
-
-@equation
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for j in range(source.size):
-        target[j] = source[j]
 
 
 @routine
-def _feed(system: _System, current: float) -> None:
-    system.sample[0], system.sample[1] = system.trial[SOC], current
+def _feed(system: _Folded, current: float) -> None:
+    system.sample[IN_SOC], system.sample[IN_CURRENT] = system.trial[SOC], current
     affine(system.sample, system.weight, system.bias, system.gates[0])
     recurrent_step(system.gates[0], system.recurrent, system.trial[HEAD:], system.gates[1])
 
 
 @routine
-def _pass_time(system: _System, current: float) -> None:
+def _pass_time(system: _Folded, current: float) -> None:
     """Move the trial state over the sample, feeding the network every period but the last."""
-    trial, left = system.trial, system.sample[3]
-    _copy(system.state, trial)
+    trial, left = system.trial, system.sample[SECONDS]
+    copy(system.state, trial)
     while True:
         beyond = trial[PENDING] + left > system.period * (1 + TOLERANCE)
         part = system.period - trial[PENDING] if beyond else left
@@ -144,12 +141,14 @@ def _pass_time(system: _System, current: float) -> None:
 
 
 @routine
-def _respond(system: _System, current: float) -> float:
+def _respond(system: _Folded, current: float) -> float:
     """The voltage at the sample's end: one more step of the network, at this current."""
     _pass_time(system, current)
     _feed(system, current)
-    affine(system.trial[HEAD:], system.output_weight, system.output_bias, system.sample[4:])
-    return system.sample[4]
+    affine(
+        system.trial[HEAD:], system.output_weight, system.output_bias, system.sample[OUT_VOLTAGE:]
+    )
+    return system.sample[OUT_VOLTAGE]
 
 
 _choose = controller(_respond)
@@ -157,7 +156,7 @@ _choose = controller(_respond)
 
 @routine
 def _take(
-    system: _System,
+    system: _Folded,
     rules: Rules,
     demand: float,
     dt: float,
@@ -165,13 +164,13 @@ def _take(
     course: np.record,
     extra: np.ndarray,
 ) -> Sample:
-    system.sample[2], system.sample[3] = ambient, dt
+    system.sample[IN_TEMPERATURE], system.sample[SECONDS] = ambient, dt
     current, asked, bound = _choose(system, rules, demand, course.voltage)
     voltage = _respond(system, current)
     # As in training, a run's first sample is a whole step: it stays in the network's state.
     if system.state[STARTED]:
         _pass_time(system, current)
-    _copy(system.trial, system.state)
+    copy(system.trial, system.state)
     system.state[STARTED] = 1.0
     return Sample(current, asked, bound, voltage, ambient)
 
@@ -181,7 +180,7 @@ _follow = sample_loop(_take)
 
 @kernel
 def _follow_compiled(
-    system: _System, rules: Rules, plan: np.ndarray, course: np.record, out: np.ndarray
+    system: _Folded, rules: Rules, plan: np.ndarray, course: np.record, out: np.ndarray
 ) -> tuple[int, int]:
     return _follow(system, rules, plan, course, out)
 
@@ -206,7 +205,7 @@ def train(task: "Task") -> VoltageNetwork:
     return VoltageNetwork(card, network, limits)
 
 
-def load(card: Card, description: dict[str, Any], arrays: Arrays) -> VoltageNetwork:
+def load(card: Card, description: Content, arrays: Arrays) -> VoltageNetwork:
     network = load_network(description, arrays)
     low, high = map(float, description["voltage_limits"])
     if not _suits(network.inputs, network.architecture) or not low < high:

@@ -17,7 +17,7 @@ from battery_sim.core.machine_code import Loaded, assemble
 from battery_sim.estimation.program import layout, size_of
 from battery_sim.estimation.translation.graph import Node, Vector, VectorGraph
 from battery_sim.estimation.translation.reader import source_of
-from battery_sim.estimation.translation.tracing import Record, trace
+from battery_sim.estimation.translation.tracing import SymbolicState, trace
 
 CASADI: dict[str, Callable[..., Any]] = {
     "Add": operator.add,
@@ -87,7 +87,7 @@ def pullback(function: Equation, *arguments: Any, fixed: tuple[str, ...]) -> Any
             continue
         size = kind if isinstance(kind, int) else size_of(kind)
         symbols[name], memory = casadi.SX.sym(name, size), graph.entries(Vector(name, size))
-        given.append(memory if isinstance(kind, int) else Record(memory, layout(kind)))
+        given.append(memory if isinstance(kind, int) else SymbolicState(memory, layout(kind)))
         free = np.full(size, name not in fixed)
         for part in () if isinstance(kind, int) else layout(kind).values():
             free[part.start : part.start + part.size] = part.name not in fixed

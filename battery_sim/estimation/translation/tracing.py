@@ -67,7 +67,7 @@ def _mod(a: int, b: int) -> int:
 COMPOSED = {f.__name__[1:]: f for f in (_expm1, _copysign, _isfinite, _ne, _floordiv, _mod)}
 
 
-class Record(NamedTuple):
+class SymbolicState(NamedTuple):
     """Named state, over an array of symbols."""
 
     memory: np.ndarray
@@ -76,7 +76,7 @@ class Record(NamedTuple):
 
 def trace(graph: VectorGraph, function: Equation, *arguments: Value) -> Value:
     """Arrays of symbols, and records over them, are changed in place as the function would."""
-    held = (x.memory if isinstance(x, Record) else x for x in arguments)
+    held = (x.memory if isinstance(x, SymbolicState) else x for x in arguments)
     arrays = [x for x in held if isinstance(x, np.ndarray) and x.dtype == object]
     return _Tracer(function, graph, arrays).result(arguments)
 
@@ -114,11 +114,11 @@ class _Tracer(Reader):
         return graph.add(NODES[operation], *map(graph.vector, operands))
 
     def attribute(self, owner: Value, name: str) -> Value:
-        if isinstance(owner, Record):
+        if isinstance(owner, SymbolicState):
             _, kind, shape, start, size = owner.fields[name]
             part = owner.memory[start : start + size]
             if issubclass(kind, Fields):
-                return Record(part, layout(kind))
+                return SymbolicState(part, layout(kind))
             return part.reshape(shape) if shape else part[0]
         return getattr(owner, name)
 
@@ -228,7 +228,7 @@ class _Tracer(Reader):
 
         def merged(yes: Value, no: Value, chosen: np.ndarray | None) -> Value:
             """Called first to list what differs, and then to put the choices in its place."""
-            if yes is no or isinstance(yes, np.ndarray | Record):
+            if yes is no or isinstance(yes, np.ndarray | SymbolicState):
                 return yes
             if isinstance(yes, tuple):
                 return like(yes, [merged(*pair, chosen) for pair in zip(yes, no, strict=True)])

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import least_squares
 
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
+from battery_sim.models.physics.bpx_files import PAIRS
 from battery_sim.models.physics.parameters import import_pybamm
 from battery_sim.models.physics.solver.observed import FARADAY_AH
-from battery_sim.models.physics.to_bpx import PAIRS, SALT, STOICHIOMETRY, Bpx, sampled, table
+from battery_sim.models.physics.to_bpx import SALT, STOICHIOMETRY, Bpx, sampled, table
 
 LIBRARY = {
     "Negative": {

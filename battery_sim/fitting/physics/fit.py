@@ -14,10 +14,12 @@ from battery_sim.fitting.diagnostics import Diagnostics
 from battery_sim.fitting.physics.electrodes import first_cell
 from battery_sim.fitting.physics.readings import of_long_loads, of_tests
 from battery_sim.fitting.physics.search import Found, Search
-from battery_sim.fitting.physics.unknowns import WINDOW, WINDOW_DOUBTS, Unknowns, groups_of
+from battery_sim.fitting.physics.unknowns import WINDOW, WINDOW_DOUBTS, PhysicsUnknowns, groups_of
+from battery_sim.fitting.solver_rows import LONGEST_ROW_S
 from battery_sim.models.cells import CellLike, load_cell
 from battery_sim.models.ecm.cell import Circuit
-from battery_sim.models.physics.cell import PhysicsCell, cell_of_bpx
+from battery_sim.models.physics.cell import PhysicsCell
+from battery_sim.models.physics.opening import cell_of_bpx
 from battery_sim.models.physics.to_bpx import (
     FULL_VOLTAGE,
     STOICHIOMETRY,
@@ -73,7 +75,7 @@ def prepare(
     electrodes = "of the starting cell"
     if start is None:
         start, electrodes = first_cell(soc, ocv, circuit.capacity_ah)
-    unknowns = Unknowns.of(start, model, soc, ocv, circuit.capacity_ah)
+    unknowns = PhysicsUnknowns.of(start, model, soc, ocv, circuit.capacity_ah)
     finish = partial(_cell, circuit=circuit, model=model)
     return Search(unknowns, model, tests, of_long_loads(circuit, tests.rows), finish), electrodes
 
@@ -103,7 +105,7 @@ def _cell(content: Bpx, circuit: Circuit, model: str) -> PhysicsCell:
     return replace(cell, trusted_range=circuit.temperature_range)
 
 
-def _parameters(unknowns: Unknowns, found: Found) -> pd.DataFrame:
+def _parameters(unknowns: PhysicsUnknowns, found: Found) -> pd.DataFrame:
     """`doubt` is one standard deviation: as a share of the value, or else in its unit."""
     fitted = unknowns.cell(found.x)
     rows: list[tuple[object, ...]] = [
@@ -137,7 +139,7 @@ def _refitted(runs: list[xr.Dataset], voltage: np.ndarray) -> list[xr.Dataset]:
     ):
         error, dt = (
             fitted - run["voltage"].values,
-            np.diff(run["time"], prepend=run["time"][0]).clip(max=300),
+            np.diff(run["time"], prepend=run["time"][0]).clip(max=LONGEST_ROW_S),
         )
         rmse = math.sqrt(np.nansum(dt * error**2) / max(dt @ np.isfinite(error), 1e-9))
         refitted.append(
@@ -148,7 +150,7 @@ def _refitted(runs: list[xr.Dataset], voltage: np.ndarray) -> list[xr.Dataset]:
 
 def _remarks(
     found: Found,
-    unknowns: Unknowns,
+    unknowns: PhysicsUnknowns,
     runs: list[xr.Dataset],
     electrodes: str,
     parameters: pd.DataFrame,

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from battery_sim.core.errors import KELVIN
 from battery_sim.core.jobs import Job, Mode, Step
+from battery_sim.core.units import KELVIN
 from battery_sim.fitting.ageing import NOTABLE
-from battery_sim.fitting.physics.reduced import Rows
+from battery_sim.fitting.physics.reduced import JoinedTests
 from battery_sim.fitting.pulses import SLOW
 from battery_sim.models.ecm.cell import Circuit
 
@@ -35,7 +35,7 @@ EMPTY_DOUBT, EMPTY_WEIGHT = 0.05, 0.005
 
 
 class Readings(NamedTuple):
-    rows: Rows
+    rows: JoinedTests
     voltage: np.ndarray
     doubt: np.ndarray
     weight: np.ndarray
@@ -49,7 +49,7 @@ class Readings(NamedTuple):
 def joined(parts: Sequence[Readings]) -> Readings:
     rows, *others = zip(*parts, strict=True)
     return Readings(
-        Rows(*map(np.concatenate, zip(*rows, strict=True))), *map(np.concatenate, others)
+        JoinedTests(*map(np.concatenate, zip(*rows, strict=True))), *map(np.concatenate, others)
     )
 
 
@@ -80,11 +80,13 @@ def _test(run: xr.Dataset, circuit: Circuit) -> Readings:
     since_step = time - np.maximum.accumulate(np.where(steps, time, time[0]))
     seconds = dt.clip(max=300) * share / np.sqrt(1 + since_step.clip(max=600) / STEADY_S)
     seconds *= SLOW_WEIGHT if run.attrs["kind"] == SLOW else 1
-    rows = Rows(np.append(math.nan, dt[1:]), current, run["temperature"].values + KELVIN, soc)
+    rows = JoinedTests(
+        np.append(math.nan, dt[1:]), current, run["temperature"].values + KELVIN, soc
+    )
     return _weighed(rows, measured, seconds, float(run.attrs["ambient"]), circuit)
 
 
-def of_long_loads(circuit: Circuit, tests: Rows) -> Readings:
+def of_long_loads(circuit: Circuit, tests: JoinedTests) -> Readings:
     """The circuit from the tests' fullest state to their emptiest, or until it is exhausted.
 
     A real electrode has particles of many sizes, and its polarisation levels off under a long load.
@@ -108,7 +110,9 @@ def of_long_loads(circuit: Circuit, tests: Rows) -> Readings:
         exhausted = trace.current < np.minimum(trace.current_asked, peak / 6) - 1e-9
         kept = slice(np.append(exhausted & (trace.current_asked > 0), True).argmax())
         period = np.diff(trace.time[kept], prepend=math.nan)
-        rows = Rows(period, trace.current[kept], trace.temperature[kept] + KELVIN, trace.soc[kept])
+        rows = JoinedTests(
+            period, trace.current[kept], trace.temperature[kept] + KELVIN, trace.soc[kept]
+        )
         seconds = np.nan_to_num(period) * peak + 1e-9
         parts.append(_weighed(rows, trace.voltage[kept], seconds, ambient, circuit))
     return joined([_pooled(parts), _at_empty(circuit)])
@@ -119,11 +123,11 @@ def _at_empty(circuit: Circuit) -> Readings:
     curve = circuit.ocv_at(25.0)
     voltage = max(circuit.voltage_limits[0], curve[0])
     row = math.nan, 0.0, 25 + KELVIN, np.interp(voltage, curve, circuit.ocv_soc)
-    return Readings(Rows(*np.c_[list(row)]), *np.c_[[voltage, EMPTY_DOUBT, EMPTY_WEIGHT]])
+    return Readings(JoinedTests(*np.c_[list(row)]), *np.c_[[voltage, EMPTY_DOUBT, EMPTY_WEIGHT]])
 
 
 def _weighed(
-    rows: Rows, measured: np.ndarray, seconds: np.ndarray, ambient: float, circuit: Circuit
+    rows: JoinedTests, measured: np.ndarray, seconds: np.ndarray, ambient: float, circuit: Circuit
 ) -> Readings:
     curve, known = circuit.ocv_at(ambient), np.isfinite(measured)
     rested = np.interp(rows.soc, circuit.ocv_soc, curve)

@@ -34,7 +34,7 @@ EVEN = np.linspace(0, 1, 2001)
 KEPT_PARTS = 40
 
 
-class Rows(NamedTuple):
+class JoinedTests(NamedTuple):
     """Tests, end to end. A period of NaN opens one, at rest."""
 
     period: np.ndarray
@@ -77,7 +77,7 @@ class Groups(NamedTuple):
 class ReducedModel:
     """The voltage at fixed rows, for any groups. `reference` is their temperature, in K."""
 
-    def __init__(self, rows: Rows, reference: float) -> None:
+    def __init__(self, rows: JoinedTests, reference: float) -> None:
         self.rows, self.warmer = rows, rows.kelvin - reference
         self.cold = (1 / rows.kelvin - 1 / reference) / GAS_CONSTANT
         self.thermal = GAS_CONSTANT * rows.kelvin / FARADAY

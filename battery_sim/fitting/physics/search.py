@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from battery_sim.core.errors import KELVIN
 from battery_sim.core.jobs import Job
 from battery_sim.core.progress import progress
+from battery_sim.core.units import KELVIN
 from battery_sim.fitting.physics.readings import Readings, joined
-from battery_sim.fitting.physics.reduced import Groups, ReducedModel, Rows, lagged
-from battery_sim.fitting.physics.unknowns import BRANCH_KNOTS, Unknowns, groups_of
+from battery_sim.fitting.physics.reduced import Groups, JoinedTests, ReducedModel, lagged
+from battery_sim.fitting.physics.unknowns import BRANCH_KNOTS, PhysicsUnknowns, groups_of
 from battery_sim.models.physics.cell import PhysicsCell
 from battery_sim.models.physics.overrides import GAS_CONSTANT
 from battery_sim.models.physics.to_bpx import Bpx
@@ -51,7 +51,7 @@ class Found(NamedTuple):
 
 @dataclass
 class Search:
-    unknowns: Unknowns
+    unknowns: PhysicsUnknowns
     model: str
     tests: Readings
     long_loads: Readings
@@ -143,7 +143,7 @@ class Search:
         return whole(found.x), left
 
 
-def replayed(cell: PhysicsCell, rows: Rows, capacity_ah: float) -> np.ndarray:
+def replayed(cell: PhysicsCell, rows: JoinedTests, capacity_ah: float) -> np.ndarray:
     """The real model's voltage at each row; NaN from where it cannot follow a test."""
     openings = np.flatnonzero(np.isnan(rows.period))[1:]
     jobs, sizes = [], np.diff([0, *openings, rows.period.size])

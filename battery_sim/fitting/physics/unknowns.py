@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from battery_sim.fitting.physics.reduced import Electrode, Groups
 from battery_sim.models.physics.overrides import CONTACT
 from battery_sim.models.physics.solver.observed import FARADAY, FARADAY_AH
 from battery_sim.models.physics.to_bpx import SALT, STOICHIOMETRY, Bpx
+
+BpxValue: TypeAlias = Any
+"""A number, or a table of `x` and `y`."""
 
 NEGATIVE, POSITIVE = ELECTRODES = ("Negative electrode", "Positive electrode")
 LAYERS = (*ELECTRODES, "Separator")
@@ -32,7 +35,7 @@ class Unknown(NamedTuple):
     def is_energy(self) -> bool:
         return "energy" in self.key
 
-    def changed(self, old: Any, steps: float) -> Any:
+    def changed(self, old: BpxValue, steps: float) -> BpxValue:
         change = steps * self.doubt
         return old + change if self.is_energy else _times(old, np.exp(change))
 
@@ -86,7 +89,7 @@ class _Parts(NamedTuple):
 
 
 @dataclass
-class Unknowns:
+class PhysicsUnknowns:
     """Each is counted in its doubts from the start. `_parts` names them."""
 
     start: Bpx
@@ -97,7 +100,7 @@ class Unknowns:
     @classmethod
     def of(
         cls, start: Bpx, model: str, soc: np.ndarray, ocv: np.ndarray, capacity_ah: float
-    ) -> "Unknowns":
+    ) -> "PhysicsUnknowns":
         curves = (_on_grid(start["Parameterisation"][name][OCP]) for name in ELECTRODES)
         window = best_window(next(curves), next(curves), soc, ocv)[1]
         return cls(start, PARTICLES if model == "spm" else PARTICLES | PORES, window, capacity_ah)
@@ -173,7 +176,7 @@ class Unknowns:
         return self.start | {"Parameterisation": parts}
 
 
-def _times(value: Any, factor: float) -> Any:
+def _times(value: BpxValue, factor: float) -> BpxValue:
     return (
         value | {"y": factor * np.asarray(value["y"])}
         if isinstance(value, dict)
@@ -181,11 +184,11 @@ def _times(value: Any, factor: float) -> Any:
     )
 
 
-def _at(value: Any, x: Any) -> Any:
+def _at(value: BpxValue, x: Any) -> Any:
     return np.interp(x, value["x"], value["y"]) if isinstance(value, dict) else value + 0.0 * x
 
 
-def _on_grid(value: Any) -> np.ndarray:
+def _on_grid(value: BpxValue) -> np.ndarray:
     return _at(value, STOICHIOMETRY)
 
 

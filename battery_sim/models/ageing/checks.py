@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from battery_sim.core.errors import COLDEST, HOTTEST, KELVIN, InputError, unknown, warn
+from battery_sim.core.errors import COLDEST, HOTTEST, InputError, unknown, warn
 from battery_sim.core.files import PathLike, read_text
+from battery_sim.core.units import KELVIN
 from battery_sim.models.ageing.laws import Law, Stress
 
 Checks: TypeAlias = PathLike | pd.DataFrame | Mapping[str, Sequence[float]]

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import rainflow
 
-from battery_sim.core.errors import KELVIN, InputError, check_choice
+from battery_sim.core.errors import InputError, check_choice
 from battery_sim.core.jobs import RESISTANCE_GROWTH, Job, Trace, Variation
+from battery_sim.core.units import DAY, KELVIN
 from battery_sim.models.ecm.cell import Circuit, unpacked
 
-DAY = 86400.0
 LEAST_SOH = 0.05
 """A long skip may overshoot, and a cell needs some capacity to be simulated."""
 

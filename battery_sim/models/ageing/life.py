@@ -25,16 +25,18 @@ from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Job
 from battery_sim.core.progress import progress
 from battery_sim.core.runs import FORMAT_VERSION
+from battery_sim.core.units import DAY
 from battery_sim.loads.experiments import own_temperature
 from battery_sim.loads.resolve import Load, load_name
 from battery_sim.loads.vehicle import VehicleLike
 from battery_sim.models.ageing.checks import Checks, fitted_law
 from battery_sim.models.ageing.duty import Duty, rest
-from battery_sim.models.ageing.laws import DAY, CircuitAgeing, Law, Stress, worn_circuit
+from battery_sim.models.ageing.laws import CircuitAgeing, Law, Stress, worn_circuit
 from battery_sim.models.ageing.mechanisms import Mechanisms, PhysicsAgeing, wear_of
 from battery_sim.models.cells import CellLike, load_cell
 from battery_sim.models.ecm.cell import Circuit
-from battery_sim.models.physics.cell import PhysicsCell, load_physics_cell
+from battery_sim.models.physics.cell import PhysicsCell
+from battery_sim.models.physics.opening import load_physics_cell
 from battery_sim.models.physics.running import SolveError
 from battery_sim.models.simulation import check_range
 

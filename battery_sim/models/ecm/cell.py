@@ -12,15 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from battery_sim.core.errors import (
-    KELVIN,
     InputError,
     check_number,
     check_positive,
     check_temperature,
+    check_whole,
     unknown,
 )
 from battery_sim.core.files import Content, PathLike, check_version, write_text
 from battery_sim.core.jobs import NOMINAL, Job, Trace, Variation
+from battery_sim.core.units import KELVIN
 from battery_sim.models.ecm.circuit import QUANTITIES, Tables
 from battery_sim.models.ecm.doubt import Doubt
 from battery_sim.models.ecm.states import STATES, TABLES
@@ -214,9 +215,7 @@ class Circuit:
         They agree where the tests were telling, and part ways under harder loads and at other
         temperatures. Each is the cell on some later day, with a `capacity_ah` of its own.
         """
-        for value, name, most in ((n, "n", MAX_SAMPLES), (seed, "seed", 2**63)):
-            if not isinstance(value, int | np.integer) or not 0 <= value <= most:
-                raise InputError(f"{name} is {value!r}. Give a whole number from 0 to {most:,}.")
+        n, seed = check_whole(n, "n", 0, MAX_SAMPLES), check_whole(seed, "seed", 0, 2**63)
         numbers = np.random.default_rng(seed).integers(2**63, size=n).tolist()
         drawn = (self.packed(Variation(doubt=1.0, sample=number)) for number in numbers)
         return [unpacked(self, tables, f"{self.name} #{k}") for k, tables in enumerate(drawn)]
@@ -312,7 +311,7 @@ def _loads(given: object) -> dict[str, tuple[float, ...]]:
     raise InputError("measured_loads should give sustained and peak, each as two currents in A.")
 
 
-def _plain(array: np.ndarray | Doubt) -> Any:
+def _plain(array: np.ndarray | Doubt) -> object:
     """A table that is the same everywhere is stored as one number."""
     if isinstance(array, Doubt):
         return array.to_dict()

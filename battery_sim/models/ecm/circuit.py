@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from battery_sim.core.compiling import equation
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
 from battery_sim.models.ecm.formulas import QUANTITIES as QUANTITIES
 from battery_sim.models.ecm.formulas import SOURCE, defined
 from battery_sim.models.ecm.formulas import State as State

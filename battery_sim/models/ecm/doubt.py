@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from battery_sim.core.errors import KELVIN, InputError
+from battery_sim.core.errors import InputError
 from battery_sim.core.files import Content
 from battery_sim.core.jobs import Variation
+from battery_sim.core.units import KELVIN
 from battery_sim.models.ecm.circuit import QUANTITIES, Tables
 
 OCV, CHARGE = "ocv", "charge"

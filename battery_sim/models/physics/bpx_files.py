@@ -17,21 +17,23 @@ from types import SimpleNamespace
 from typing import Any
 
 from battery_sim.core.errors import InputError, warn
+from battery_sim.core.files import Content
 from battery_sim.models.physics.overrides import COOLING, LOST_LITHIUM, PHASES, SIDES
 
 MAX_EXPRESSION_LENGTH = 5_000
 FUNCTIONS = ("exp", "tanh", "cosh")
+PAIRS = "Number of electrode pairs connected in parallel to make a cell"
 CAN_SHAPE = 6.5
 """Surface over volume^(2/3) of a cylindrical can, for a file that gives no surface."""
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _redirecting = threading.RLock()
 
 
-def is_bpx(content: dict[str, Any]) -> bool:
+def is_bpx(content: Content) -> bool:
     return "Header" in content or "Parameterisation" in content
 
 
-def checked(content: dict[str, Any], source: object) -> dict[str, Any]:
+def checked(content: Content, source: object) -> Content:
     """The parts of a file that describe the cell, with nothing but arithmetic in them."""
     for section in ("Header", "Parameterisation"):
         if not isinstance(content.get(section), dict):
@@ -43,11 +45,11 @@ def checked(content: dict[str, Any], source: object) -> dict[str, Any]:
     }
 
 
-def is_single_particle(content: dict[str, Any]) -> bool:
+def is_single_particle(content: Content) -> bool:
     return content["Header"].get("Model") == "SPM"
 
 
-def state_of(content: object, label: str) -> dict[str, Any]:
+def state_of(content: object, label: str) -> Content:
     """As overrides, what PyBaMM passes over in a file's State: wear, and an adiabatic cell."""
     state = _part(content, "State")
     worn, cell = _part(state, "Degradation"), _part(content, "Parameterisation", "Cell")
@@ -71,14 +73,14 @@ def state_of(content: object, label: str) -> dict[str, Any]:
     return overrides
 
 
-def _part(content: object, *keys: str) -> dict[str, Any]:
+def _part(content: object, *keys: str) -> Content:
     """Empty where a section is missing or malformed: the schema names such faults later."""
     for key in keys:
         content = content.get(key) if isinstance(content, dict) else None
     return content if isinstance(content, dict) else {}
 
 
-def for_pybamm(content: dict[str, Any]) -> dict[str, Any]:
+def for_pybamm(content: Content) -> Content:
     """A copy of a checked file in the form that PyBaMM reads."""
     content = deepcopy(content)
     # A run sets its own starting SOC, so PyBaMM is spared the search for the file's.
@@ -102,7 +104,7 @@ def for_pybamm(content: dict[str, Any]) -> dict[str, Any]:
             cell[side] = {"Conductivity [S.m-1]": 1.0, **pores, **cell[side]}
     # The layers alone stand in for the volume, and a can around them for the surface.
     whole = _part(cell, "Cell")
-    pairs = whole.get("Number of electrode pairs connected in parallel to make a cell", 1)
+    pairs = whole.get(PAIRS, 1)
     thickness = sum(_part(cell, layer).get("Thickness [m]", 0) for layer in (*sides, "Separator"))
     whole.setdefault("Volume [m3]", thickness * pairs * whole.get("Electrode area [m2]", 0))
     whole.setdefault("External surface area [m2]", CAN_SHAPE * abs(whole["Volume [m3]"]) ** (2 / 3))

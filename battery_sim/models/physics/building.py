@@ -37,7 +37,7 @@ from battery_sim.models.physics.solver.equations import (
 )
 from battery_sim.models.physics.solver.graph import UnsupportedError
 from battery_sim.models.physics.solver.lowering import lower
-from battery_sim.models.physics.solver.memory import Program, Routines
+from battery_sim.models.physics.solver.memory import MachineCode, Routines
 from battery_sim.models.physics.solver.reference import (
     PYBAMM_LOCK,
     ReferenceSolver,
@@ -61,7 +61,7 @@ class Built:
     parameters: Parameters
     model: str
     layout: StateLayout
-    program: Program | None
+    program: MachineCode | None
     """None where the equations cannot be compiled."""
     equations: Equations | None = None
     """Built only when PyBaMM's solver is called for."""
@@ -237,7 +237,7 @@ def _load(parameters: Parameters, model: str) -> Built | None:
         return kind(*(part if part.ndim else part.item() for part in parts))
 
     try:
-        built = Built(parameters, model, take(StateLayout), take(Program))
+        built = Built(parameters, model, take(StateLayout), take(MachineCode))
         first = built.specimen(
             dict(zip(parameters.numbers, arrays["numbers"].tolist(), strict=True))
         )

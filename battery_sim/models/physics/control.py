@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from battery_sim.core.compiling import shared
-from battery_sim.core.errors import KELVIN
 from battery_sim.core.records import record_of
+from battery_sim.core.units import KELVIN
 from battery_sim.models.physics import strides
 from battery_sim.models.physics.search import (
     SEARCH,
@@ -29,7 +29,14 @@ from battery_sim.models.physics.solver.stepping import LANE, OVERSHOOT
 from battery_sim.models.physics.strides import NEW, OBSERVED, STRIDE
 from battery_sim.models.stepping.control import CURRENT, VOLTAGE, Rules
 from battery_sim.models.stepping.ending import FAILED, GOING, outcome
-from battery_sim.models.stepping.following import COURSE, SIGNALS, Sample, note_sample
+from battery_sim.models.stepping.following import (
+    AMBIENT,
+    COURSE,
+    PERIOD,
+    SIGNALS,
+    Sample,
+    note_sample,
+)
 
 ABSURD = 8.0
 """In V for one cell. Over this, as under zero, the equations have lost their meaning."""
@@ -81,7 +88,10 @@ def has_sample(leg: np.record, plan: np.ndarray, knots: np.ndarray) -> bool:
         voltage = strides.foreseen(stride, knots, strides.VOLTAGE)
     leg.search.demand, leg.search.resistance, leg.filling = stride.demand, leg.resistance, False
     begin_search(leg.search, leg.rules, current, voltage)
-    attempt.dt, attempt.ambient = stride.seconds, plan[leg.row + stride.samples - 1, 2] + KELVIN
+    attempt.dt, attempt.ambient = (
+        stride.seconds,
+        plan[leg.row + stride.samples - 1, AMBIENT] + KELVIN,
+    )
     is_held = setup.isothermal and setup.temperature_scale > 0
     attempt.held = attempt.ambient / setup.temperature_scale if is_held else 0.0
     _set_current(leg)
@@ -158,7 +168,7 @@ def write_samples(leg: np.record, plan: np.ndarray, knots: np.ndarray, out: np.n
     # The parabola may bulge past a limit that its knots keep.
     lowest, highest = min(rules.lowest, voltage), max(rules.highest, voltage)
     for row in range(leg.row, leg.row + stride.samples):
-        dt, ambient = plan[row, 1], plan[row, 2]
+        dt, ambient = plan[row, PERIOD], plan[row, AMBIENT]
         temperature = knots[NEW, strides.TEMPERATURE]
         if stride.samples > 1:
             elapsed += dt

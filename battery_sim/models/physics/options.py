@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from battery_sim.core.errors import InputError, warn
 from battery_sim.models.physics.overrides import (
@@ -14,6 +15,9 @@ from battery_sim.models.physics.overrides import (
     SIDES,
     as_function,
 )
+
+if TYPE_CHECKING:
+    from pybamm import ParameterValues
 
 AGEING_OPTIONS = ("SEI", "lithium plating", "loss of active material")
 DONOR = "OKane2022"
@@ -55,7 +59,9 @@ def check_options(options: object, label: str) -> dict[str, Any]:
     return {str(name): plain(value) for name, value in options.items()}
 
 
-def borrow_side_reactions(pybamm: Any, values: Any, options: Mapping[str, Any], label: str) -> None:
+def borrow_side_reactions(
+    pybamm: ModuleType, values: "ParameterValues", options: Mapping[str, Any], label: str
+) -> None:
     """Take the parameters of a side reaction from `DONOR`, where the set has none of them."""
     blend = "Secondary: Maximum concentration in negative electrode [mol.m-3]" in values
     for option, pattern in _BORROWED.items():
@@ -69,7 +75,9 @@ def borrow_side_reactions(pybamm: Any, values: Any, options: Mapping[str, Any], 
         warn(f"{label} has no parameters for {option}, so it takes those of {DONOR}'s graphite.")
 
 
-def own_options(pybamm: Any, values: Any, given: Mapping[str, Any], is_bpx: bool) -> dict[str, Any]:
+def own_options(
+    pybamm: ModuleType, values: "ParameterValues", given: Mapping[str, Any], is_bpx: bool
+) -> dict[str, Any]:
     """What a lithium-ion set's values ask for. `given` are its overrides.
 
     Fills in the values that PyBaMM then wants, and that make no difference.
@@ -100,12 +108,17 @@ def own_options(pybamm: Any, values: Any, given: Mapping[str, Any], is_bpx: bool
     return options
 
 
-def has_thermal_data(values: Any, given: Mapping[str, Any]) -> bool:
+def has_thermal_data(values: "ParameterValues", given: Mapping[str, Any]) -> bool:
     return bool(COOLING in given or values.get(COOLING, 0) != 0)
 
 
 def _hysteresis(
-    pybamm: Any, values: Any, phase: str, side: str, given: Mapping[str, Any], is_bpx: bool
+    pybamm: ModuleType,
+    values: "ParameterValues",
+    phase: str,
+    side: str,
+    given: Mapping[str, Any],
+    is_bpx: bool,
 ) -> str:
     """Branches from a file or an override are used. Those of PyBaMM's sets wait for the option."""
     electrode = f"{phase}{side} electrode"

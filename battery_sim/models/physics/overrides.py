@@ -7,10 +7,16 @@ import difflib
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from battery_sim.core.errors import InputError, check_number
 
+if TYPE_CHECKING:
+    from pybamm import ParameterValues
+
+Parameter: TypeAlias = Any
+"""As PyBaMM holds one: a number, a function, a named table, or one of its symbols."""
 Overrides: TypeAlias = Mapping[str, float | Callable[..., Any]]
 
 FACTOR = "Factor on "
@@ -111,7 +117,9 @@ def check_name(name: str, known: Collection[str], label: str) -> None:
         raise InputError(f"{label} has no parameter {plain[:100]!r} to override. {fix}")
 
 
-def apply_overrides(pybamm: Any, values: Any, overrides: Mapping[str, Any], is_bpx: bool) -> None:
+def apply_overrides(
+    pybamm: ModuleType, values: "ParameterValues", overrides: Mapping[str, Any], is_bpx: bool
+) -> None:
     """Replacements come first, then factors, then wear."""
     for name in sorted(overrides, key=lambda name: (name in WEAR, name.startswith(FACTOR))):
         value, plain = overrides[name], name.removeprefix(FACTOR)
@@ -134,7 +142,7 @@ def apply_overrides(pybamm: Any, values: Any, overrides: Mapping[str, Any], is_b
             values[f"{electrode} {branch} OCP [V]"] = lambda x, u=middle, shift=shift: u(x) + shift
 
 
-def _derive_again(pybamm: Any, values: Any, name: str, new: Any) -> None:
+def _derive_again(pybamm: ModuleType, values: "ParameterValues", name: str, new: Parameter) -> None:
     old, reference = values[name], values["Reference temperature [K]"]
 
     def targets(table: dict[str, str]) -> list[str]:
@@ -142,7 +150,7 @@ def _derive_again(pybamm: Any, values: Any, name: str, new: Any) -> None:
         patterns = [target.replace(r"\1", "".join(m.groups())) for m, target in found if m]
         return [key for key in values for pattern in patterns if re.fullmatch(pattern, key)]
 
-    def warmed(function: Any) -> Callable[..., Any]:
+    def warmed(function: Parameter) -> Callable[..., Any]:
         slope = (new - old) / GAS_CONSTANT
         return lambda *x: function(*x) * pybamm.exp(slope * (1 / reference - 1 / x[-1]))
 
@@ -156,7 +164,7 @@ def _derive_again(pybamm: Any, values: Any, name: str, new: Any) -> None:
         values[key] = values[key] * logs[0] / logs[1]
 
 
-def as_function(pybamm: Any, value: Any) -> Callable[..., Any]:
+def as_function(pybamm: ModuleType, value: Parameter) -> Callable[..., Any]:
     """A parameter is a number, a function or a table."""
     if isinstance(value, tuple):
         name, (x, y) = value
@@ -164,7 +172,7 @@ def as_function(pybamm: Any, value: Any) -> Callable[..., Any]:
     return value if callable(value) else lambda first, *_: value + 0 * first
 
 
-def times(pybamm: Any, value: Any, factor: Any) -> Any:
+def times(pybamm: ModuleType, value: Parameter, factor: Parameter) -> Parameter:
     if isinstance(value, tuple) or callable(value):
         function = as_function(pybamm, value)
         return lambda *arguments: factor * function(*arguments)

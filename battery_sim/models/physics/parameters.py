@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib import metadata
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
@@ -24,6 +25,9 @@ from battery_sim.models.physics.overrides import (
     check_overrides,
     check_value,
 )
+
+if TYPE_CHECKING:
+    from pybamm import ParameterValues, Symbol
 
 LEAD = "Molar volume of lead [m3.mol-1]"
 BUILT_IN = ("Reference temperature [K]",)
@@ -69,7 +73,7 @@ class Parameters:
         token = uuid.uuid4().hex if touches_function else self.token
         return replace(self, overrides={**self.overrides, **new}, token=token)
 
-    def base_values(self) -> Any:
+    def base_values(self) -> "ParameterValues":
         """A fresh `pybamm.ParameterValues`, without the overrides."""
         pybamm = import_pybamm()
         with explained(self.label, "cannot be read by PyBaMM"):
@@ -82,7 +86,7 @@ class Parameters:
         borrow_side_reactions(pybamm, values, self.options, self.label)
         return values
 
-    def values(self, stand_ins: Mapping[str, Any] | None = None) -> Any:
+    def values(self, stand_ins: Mapping[str, "Symbol"] | None = None) -> "ParameterValues":
         """With the overrides, or for some of them their `stand_ins`."""
         values = self.base_values()
         # An option may call for parameters that the set lacks. Those are checked after the build.
@@ -95,7 +99,7 @@ class Parameters:
         return values
 
 
-def import_pybamm() -> Any:
+def import_pybamm() -> ModuleType:
     """PyBaMM asks on the terminal whether it may report usage, unless it is told not to."""
     os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
     import pybamm
@@ -139,7 +143,7 @@ def explained(label: str, problem: str) -> Iterator[None]:
         raise InputError(f"{label} {problem} ({type(error).__name__}: {cause}). {fix}") from None
 
 
-def transport_ignores_temperature(values: Any) -> bool:
+def transport_ignores_temperature(values: "ParameterValues") -> bool:
     """Whether every diffusivity, and the electrolyte's conductivity, is the same cold and warm."""
     pybamm = import_pybamm()
     kelvin = pybamm.InputParameter("temperature")
@@ -156,7 +160,7 @@ def transport_ignores_temperature(values: Any) -> bool:
     return True
 
 
-def _check_values(values: Any, label: str) -> None:
+def _check_values(values: "ParameterValues", label: str) -> None:
     anodes = ("Maximum concentration in negative electrode [mol.m-3]", LEAD)
     if not any(name.endswith(anodes) for name in values):
         raise InputError(

@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from battery_sim.core.errors import KELVIN
 from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Job, Trace, Variation
+from battery_sim.core.units import KELVIN
 from battery_sim.models.physics.control import Setup
 from battery_sim.models.physics.legs import CHARGE, RESISTANCE, FastSolver, Leg, follow_legs
-from battery_sim.models.physics.solver.equations import Inputs, StateLayout
+from battery_sim.models.physics.solver.equations import RunInputs, StateLayout
 from battery_sim.models.physics.solver.observed import PRIVATE
 from battery_sim.models.physics.solver.reference import ReferenceSolver
 from battery_sim.models.stepping.control import CURRENT, VOLTAGE, Rules
 from battery_sim.models.stepping.ending import FAILED, GOING
-from battery_sim.models.stepping.following import SIGNALS, job_blocks, new_course
+from battery_sim.models.stepping.following import SIGNALS, VOLTAGE_COLUMN, job_blocks, new_course
 
 AGES = 1e6
 """In s: long enough for any cell to come to rest."""
@@ -145,9 +145,9 @@ class Bench:
         return self.setup.series * (0.15 + period / 3600) / self.setup.capacity_ah
 
     def give(self, **inputs: float) -> None:
-        """Change some of the `Inputs`."""
+        """Change some of the `RunInputs`."""
         for name, value in inputs.items():
-            self.solver.inputs[Inputs._fields.index(name)] = value
+            self.solver.inputs[RunInputs._fields.index(name)] = value
 
     def observe(self) -> dict[str, float]:
         names = self.layout.observed.tolist()
@@ -170,8 +170,8 @@ class Bench:
         return float(self.carried[CHARGE]) * self.setup.parallel
 
 
-def inputs_of(variation: Variation) -> Inputs:
-    return Inputs(
+def inputs_of(variation: Variation) -> RunInputs:
+    return RunInputs(
         kinetics=1 / variation.resistance,
         diffusion=1 / variation.diffusion,
         active_material=1 - variation.lost_active_material,
@@ -219,7 +219,7 @@ def _charge_to(bench: Bench, voltage: float) -> None:
         for _ in range(3):
             lenient.hold(VOLTAGE, voltage - FULL_MARGIN, AGES)
         bench.settle()
-        if 0 <= voltage - bench.hold(CURRENT, 0.0, 0.0)[2] < NEARLY_FULL:
+        if 0 <= voltage - bench.hold(CURRENT, 0.0, 0.0)[VOLTAGE_COLUMN] < NEARLY_FULL:
             return
 
 
@@ -229,7 +229,9 @@ def measure_rests(bench: Bench, full: Full) -> Rests:
     taken = np.diff(REST_SOC, append=1.0) * full.capacity_ah
     for i in reversed(range(REST_SOC.size)):
         bench.settle(taken[i])
-        rests.ocv[::-1, i] = [bench.hold(CURRENT, 0.0, 0.0, t)[2] for t in (COLD, ROOM)]
+        rests.ocv[::-1, i] = [
+            bench.hold(CURRENT, 0.0, 0.0, t)[VOLTAGE_COLUMN] for t in (COLD, ROOM)
+        ]
         rests.states[i] = bench.solver.state[:-1]
     return rests
 
@@ -273,7 +275,7 @@ def job_legs(cell: Cell, job: Job, bench: Bench, soh: float, pace: float = 1.0) 
     _, status = yield opening
     if status == FAILED:
         return unrested(cell, job)
-    course = new_course(job.start_time, job.soc, opening.out[0, 2])
+    course = new_course(job.start_time, job.soc, opening.out[0, VOLTAGE_COLUMN])
     bench.carried[RESISTANCE] = bench.ohms(0.0)
     held = bench.charge_held_ah()
     bench.give(

@@ -12,6 +12,7 @@ import numpy as np
 
 from battery_sim.core.compiling import shared
 from battery_sim.core.records import record_of
+from battery_sim.models.stepping.following import AMBIENT, DEMAND, PERIOD
 
 CURRENT, VOLTAGE, TEMPERATURE, OBSERVED = range(4)
 """Columns of the knots."""
@@ -49,16 +50,20 @@ def choose_stride(
 
     Together they may move so much `charge`, in A·s.
     """
-    samples, seconds, squares = 1, plan[row, 1], plan[row, 1] * plan[row, 1]
-    if plan[row, 0] != stride.demand or seconds == 0:
-        stride.knots, stride.demand, stride.barrier = 0, plan[row, 0], -math.inf
+    samples, seconds, squares = 1, plan[row, PERIOD], plan[row, PERIOD] * plan[row, PERIOD]
+    if plan[row, DEMAND] != stride.demand or seconds == 0:
+        stride.knots, stride.demand, stride.barrier = 0, plan[row, DEMAND], -math.inf
     if stride.knots > NEW:
         most = min(stride.wanted, charge / (abs(course.current) + 1e-300))
         if course.time < stride.barrier:
             most = min(most, (stride.barrier - course.time) / 2)
         for k in range(row + 1, stop):
-            dt, drift = plan[k, 1], abs(plan[k, 2] - plan[row, 2])
-            if plan[k, 0] != stride.demand or drift > AMBIENT_SPAN or not 0 < dt <= most - seconds:
+            dt, drift = plan[k, PERIOD], abs(plan[k, AMBIENT] - plan[row, AMBIENT])
+            if (
+                plan[k, DEMAND] != stride.demand
+                or drift > AMBIENT_SPAN
+                or not 0 < dt <= most - seconds
+            ):
                 break
             samples, seconds, squares = samples + 1, seconds + dt, squares + dt * dt
     stride.samples, stride.seconds, stride.squares = samples, seconds, squares

@@ -2,19 +2,29 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from battery_sim.core.errors import InputError
+from battery_sim.models.physics.bpx_files import PAIRS
 from battery_sim.models.physics.cell import PhysicsCell
-from battery_sim.models.physics.overrides import CONTACT, COOLING, GAS_CONSTANT, SIDES, as_function
+from battery_sim.models.physics.overrides import (
+    CONTACT,
+    COOLING,
+    GAS_CONSTANT,
+    HEAT_CAPACITY,
+    SIDES,
+    as_function,
+)
 from battery_sim.models.physics.parameters import LEAD, import_pybamm
 from battery_sim.models.physics.solver.observed import FARADAY
 
+if TYPE_CHECKING:
+    from pybamm import ParameterValues
+
 Bpx = dict[str, Any]
 
-PAIRS = "Number of electrode pairs connected in parallel to make a cell"
 FULL_VOLTAGE = "Open-circuit voltage at 100% SOC [V]"
 SALT = "Initial electrolyte concentration [mol.m-3]"
 STOICHIOMETRY = (1 - np.cos(np.linspace(0, np.pi, 241))) / 2
@@ -32,7 +42,7 @@ def is_plain_bpx(cell: PhysicsCell) -> bool:
     return isinstance(parameters.base, dict) and not (parameters.overrides or cell.capacity_ah)
 
 
-def sampled(values: Any, name: str, first: np.ndarray, *others: float) -> np.ndarray:
+def sampled(values: "ParameterValues", name: str, first: np.ndarray, *others: float) -> np.ndarray:
     """A PyBaMM parameter over its first argument."""
     pybamm = import_pybamm()
     arguments = pybamm.Vector(first), *map(pybamm.Scalar, others)
@@ -164,9 +174,9 @@ def header_model(model: str) -> str:
     return "DFN" if model == "dfn" else "SPMe"
 
 
-def _heat_capacity(values: Any) -> float:
+def _heat_capacity(values: "ParameterValues") -> float:
     """In J/K, from the set's own figure for the whole cell or else from its layers."""
-    per_volume = values.get("Cell heat capacity [J.K-1.m-3]")
+    per_volume = values.get(HEAT_CAPACITY)
     if per_volume is None:
         pybamm = import_pybamm()
         per_volume = values.evaluate(

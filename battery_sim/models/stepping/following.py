@@ -32,6 +32,9 @@ BLOCK = 2048
 """Samples per call of a kernel: memory is claimed as the run goes, and Ctrl-C is heard."""
 SIGNALS = 7
 """Columns of the output, in the order of `Trace`'s fields. A model's own follow."""
+VOLTAGE_COLUMN = 2
+DEMAND, PERIOD, AMBIENT = range(3)
+"""Columns of a plan."""
 COURSE = record_of(float, "time soc current voltage", float, " ".join(dict(HEADWAY)))
 """Where a run has got to: its last sample, and its step's headway."""
 
@@ -90,7 +93,7 @@ def sample_loop(take: Callable[..., Sample]) -> Callable[..., tuple[int, int]]:
         Stops where the step ends. Returns the count of rows and the last outcome.
         """
         for k in range(len(plan)):
-            demand, dt, ambient = plan[k, 0], plan[k, 1], plan[k, 2]
+            demand, dt, ambient = plan[k, DEMAND], plan[k, PERIOD], plan[k, AMBIENT]
             sample = take(system, rules, demand, dt, ambient, course, out[k, SIGNALS:])
             status = note_sample(rules, sample, dt, ambient, course, out, k)
             if status != GOING:

@@ -36,6 +36,7 @@ from battery_sim.models.ecm.simd.lanes import (
 )
 from battery_sim.models.ecm.simd.vectors import (
     WIDTH,
+    Lanes,
     copy_spaced,
     lanes_of,
     load,
@@ -77,7 +78,7 @@ _RULE: Any = Rules(*range(RULES, RULES + _RULE_COUNT))
 """The row of each rule."""
 
 
-class Batch(NamedTuple):
+class PackedJobs(NamedTuple):
     jobs: np.ndarray
     steps: np.ndarray
     numbers: np.ndarray
@@ -94,7 +95,7 @@ def _outcome(w: np.ndarray, lane: int, at: np.record, bound: int, time: float, d
 
 
 @equation
-def _next_try(w: np.ndarray, demand: Any, aim: Any, current: Any, voltage: Any) -> Any:
+def _next_try(w: np.ndarray, demand: Lanes, aim: Lanes, current: Lanes, voltage: Lanes) -> Lanes:
     """The current that would do, if the voltage were a line of `SLOPE` through this try.
 
     `aim` is the voltage to hold: the demand itself, or the limit that the demand runs toward.
@@ -110,7 +111,7 @@ def _next_try(w: np.ndarray, demand: Any, aim: Any, current: Any, voltage: Any) 
 
 @equation
 def _meet_demand(
-    w: np.ndarray, stack: Stack, variants: np.ndarray, demand: Any, dt: Any
+    w: np.ndarray, stack: Stack, variants: np.ndarray, demand: Lanes, dt: Lanes
 ) -> tuple[int, int]:
     """Advance by the secant method, from the last sample's current, voltage and slope.
 
@@ -215,7 +216,7 @@ def _run_chunk(
 
 
 @equation
-def _ambient(batch: Batch, job: Any) -> tuple[np.ndarray, np.ndarray]:
+def _ambient(batch: PackedJobs, job: np.record) -> tuple[np.ndarray, np.ndarray]:
     middle = job.ambient + job.ambient_size
     return batch.numbers[job.ambient : middle], batch.numbers[middle : middle + job.ambient_size]
 
@@ -230,7 +231,7 @@ def _ambient_at(ambient: tuple[np.ndarray, np.ndarray], time: float) -> float:
 
 
 @equation
-def _stage(staged: np.ndarray, lane: int, at: Any, batch: Batch, samples: int) -> None:
+def _stage(staged: np.ndarray, lane: int, at: np.record, batch: PackedJobs, samples: int) -> None:
     step, ambient, time = batch.steps[at.step], _ambient(batch, batch.jobs[at.job]), at.time
     value, period = at.done % step.values_size, at.done % step.periods_size
     values, periods = batch.numbers[step.values :], batch.numbers[step.periods :]
@@ -262,7 +263,7 @@ def _unstage(
 
 
 @equation
-def _begin_step(w: np.ndarray, lane: int, at: Any, batch: Batch, step: int) -> None:
+def _begin_step(w: np.ndarray, lane: int, at: np.record, batch: PackedJobs, step: int) -> None:
     at.step, at.done, at.low_soc = step, 0, np.inf
     for k in range(_RULE_COUNT):
         w[RULES + k, lane] = batch.steps[step].rules[k]
@@ -270,7 +271,9 @@ def _begin_step(w: np.ndarray, lane: int, at: Any, batch: Batch, step: int) -> N
 
 
 @equation
-def _begin_job(w: np.ndarray, lane: int, at: Any, batch: Batch, stack: Stack, index: int) -> None:
+def _begin_job(
+    w: np.ndarray, lane: int, at: np.record, batch: PackedJobs, stack: Stack, index: int
+) -> None:
     job = batch.jobs[index]
     at.job, at.written, at.time = index, 0, job.time
     for field in range(FIELDS):
@@ -312,9 +315,9 @@ def run_batch(
     is `NEEDS_SOLVER`, and the batch is spoilt.
     A job writes to its room in `arena`, and moves out if it outgrows that.
     The last job must be a rest without end: lanes with nothing to do run that.
-    `Batch` and `Stack` come as plain tuples, which Numba takes in much faster.
+    `PackedJobs` and `Stack` come as plain tuples, which Numba takes in much faster.
     """
-    batch, stack = Batch(*batch_fields), Stack(*stack_fields)
+    batch, stack = PackedJobs(*batch_fields), Stack(*stack_fields)
     idle = batch.jobs.size - 1
     w, staged, lanes, variants, lengths, outcomes = room
     results = []

@@ -71,7 +71,7 @@ def _run(cell: Packable, jobs: Sequence[Job]) -> list[Trace]:
     ]
 
 
-def _pack(cell: Packable, jobs: Sequence[Job], variants: dict[Variation, int]) -> batch.Batch:
+def _pack(cell: Packable, jobs: Sequence[Job], variants: dict[Variation, int]) -> batch.PackedJobs:
     """Jobs that share their steps, and steps that share their arrays, share them here too."""
     arrays: list[Any] = []
     starts: dict[int, int] = {}
@@ -114,7 +114,7 @@ def _pack(cell: Packable, jobs: Sequence[Job], variants: dict[Variation, int]) -
     for k, job in enumerate(jobs):
         if job.start is not None:
             states[k] = job.restored(states[k])
-    return batch.Batch(np.array(rows, batch.JOB), np.array(steps, batch.STEP), numbers, states)
+    return batch.PackedJobs(np.array(rows, batch.JOB), np.array(steps, batch.STEP), numbers, states)
 
 
 def _stack(cell: Packable, variations: list[Variation]) -> lanes.Stack:

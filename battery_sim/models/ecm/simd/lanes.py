@@ -5,12 +5,12 @@ of the patch of its tables that it is in, so that no sample needs a search or a 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from battery_sim.core.compiling import equation, routine
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
 from battery_sim.models.ecm.circuit import (
     QUANTITIES,
     State,
@@ -24,6 +24,7 @@ from battery_sim.models.ecm.circuit import (
 )
 from battery_sim.models.ecm.simd.vectors import (
     WIDTH,
+    Lanes,
     lanes_of,
     load,
     load_rows,
@@ -65,9 +66,9 @@ class Stack(NamedTuple):
 class Thermal(NamedTuple):
     """What `heat_up` reads of `Tables`."""
 
-    heat_capacity: Any
-    thermal_resistance: Any
-    entropic_coefficient: Any
+    heat_capacity: Lanes
+    thermal_resistance: Lanes
+    entropic_coefficient: Lanes
 
 
 @equation
@@ -131,29 +132,29 @@ def _move_ocv_patch(w: np.ndarray, lanes: int, stack: Stack, variants: np.ndarra
 
 
 @equation
-def _outside(w: np.ndarray, span: int, x: Any) -> Any:
+def _outside(w: np.ndarray, span: int, x: Lanes) -> Lanes:
     return (x < load(w, span)) | (x >= load(w, span + 1))
 
 
 @equation
-def _share(w: np.ndarray, span: int, x: Any) -> Any:
+def _share(w: np.ndarray, span: int, x: Lanes) -> Lanes:
     return (x - load(w, span + 2)) * load(w, span + 3)
 
 
 @equation
-def _held(share: Any) -> Any:
+def _held(share: Lanes) -> Lanes:
     return where(share < 0.0, 0.0, where(share > 1.0, 1.0, share))
 
 
 @equation
-def _bilinear(w: np.ndarray, patch: int, f: Any, g: Any) -> Any:
+def _bilinear(w: np.ndarray, patch: int, f: Lanes, g: Lanes) -> Lanes:
     return (
         load(w, patch) + g * load(w, patch + 1) + f * (load(w, patch + 2) + g * load(w, patch + 3))
     )
 
 
 @equation
-def _read_tables(w: np.ndarray, stack: Stack, f: Any, g: Any, charging: Any) -> None:
+def _read_tables(w: np.ndarray, stack: Stack, f: Lanes, g: Lanes, charging: Lanes) -> None:
     for q in range(_COUNT):
         if stack.reading[q] != CONSTANT:
             log = _bilinear(w, PATCHES + 8 * q, f, g)
@@ -163,7 +164,7 @@ def _read_tables(w: np.ndarray, stack: Stack, f: Any, g: Any, charging: Any) -> 
 
 
 @equation
-def _nudge_values(w: np.ndarray, stack: Stack, shift: Any, g: Any, charging: Any) -> None:
+def _nudge_values(w: np.ndarray, stack: Stack, shift: Lanes, g: Lanes, charging: Lanes) -> None:
     """Move them along their slopes in SOC, by this share of the patch."""
     step = shift * _LN_2
     for q in range(_COUNT):
@@ -177,8 +178,8 @@ def _nudge_values(w: np.ndarray, stack: Stack, shift: Any, g: Any, charging: Any
 
 @equation
 def advance_lanes(
-    w: np.ndarray, stack: Stack, variants: np.ndarray, current: Any, dt: Any, again: bool
-) -> Any:
+    w: np.ndarray, stack: Stack, variants: np.ndarray, current: Lanes, dt: Lanes, again: bool
+) -> Lanes:
     """`circuit.advance` from `STATE` to `AFTER`, `OCV` and `VOLTAGE`, which it also returns.
 
     With `again`, the last call was for the same sample. A lane whose current is nearly the same is

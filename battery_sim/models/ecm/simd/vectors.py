@@ -8,18 +8,22 @@ Lanes never affect each other, so a run's numbers do not depend on its neighbour
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from battery_sim.core.machine_code import built_in, exp, exp2, log
+from battery_sim.core.machine_code import Intrinsic, built_in, exp, exp2, log
 
 WIDTH = 8
+Lanes: TypeAlias = Any
+"""`WIDTH` floats, or as many truths. The type exists only in compiled code."""
 _intrinsic: Any = intrinsic  # callers do not pass the typing context, as its stubs would have it
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _FUSE = ("contract",)
@@ -34,7 +38,7 @@ _VECTOR, _MASK = _VectorType("battery_sim.vector"), _VectorType("battery_sim.mas
 
 @register_model(_VectorType)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _VectorType) -> None:
+    def __init__(self, manager: object, kind: _VectorType) -> None:
         mask = ir.VectorType(ir.IntType(1), WIDTH)
         super().__init__(manager, kind, _FLOATS if kind == _VECTOR else mask)
 
@@ -43,10 +47,12 @@ def _all(value: float, kind: ir.VectorType = _FLOATS) -> ir.Constant:
     return ir.Constant(kind, [value] * WIDTH)
 
 
-def _define(function: Any, result: _VectorType, emit: Callable[..., Any], arity: int) -> None:
+def _define(
+    function: Callable[..., object], result: _VectorType, emit: Callable[..., ir.Value], arity: int
+) -> None:
     """Make `function` work in compiled code on vectors, with plain numbers spread over lanes."""
 
-    def gives(*kinds: Any) -> _VectorType | None:
+    def gives(*kinds: types.Type) -> _VectorType | None:
         return result if any(isinstance(kind, _VectorType) for kind in kinds) else None
 
     typers: dict[int, Any] = {
@@ -56,8 +62,13 @@ def _define(function: Any, result: _VectorType, emit: Callable[..., Any], arity:
     }
     type_callable(function)(lambda context: typers[arity])
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def spread(value: Any, kind: Any) -> Any:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
+        def spread(value: ir.Value, kind: types.Type) -> ir.Value:
             if isinstance(kind, _VectorType):
                 return value
             number = context.cast(builder, value, kind, types.float64)
@@ -73,22 +84,22 @@ def _define(function: Any, result: _VectorType, emit: Callable[..., Any], arity:
             lower_builtin(function, *kinds)(lower)
 
 
-def _asinh(builder: Any, x: Any) -> Any:
+def _asinh(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """log(|x| + √(x² + 1)), to 1e-9."""
     root = built_in("sqrt")(builder, built_in("fmuladd")(builder, x, x, _all(1.0)))
     size = log(builder, builder.fadd(built_in("fabs")(builder, x), root), degree=3)
     return built_in("copysign")(builder, size, x)
 
 
-def where(mask: Any, yes: Any, no: Any) -> Any:
+def where(mask: Lanes, yes: Lanes, no: Lanes) -> Lanes:
     """Lane by lane, in compiled code only."""
 
 
-def two_to_the(x: Any) -> Any:
+def two_to_the(x: Lanes) -> Lanes:
     """In compiled code only. Like `math.exp` here, it is good to 1e-8."""
 
 
-def _binary(method: str, *options: Any, **flags: Any) -> Callable[..., Any]:
+def _binary(method: str, *options: str, **flags: object) -> Callable[..., ir.Value]:
     return lambda builder, a, b: getattr(builder, method)(*options, a, b, **flags)
 
 
@@ -109,27 +120,41 @@ _define(math.asinh, _VECTOR, _asinh, 1)
 _define(where, _VECTOR, lambda builder, mask, yes, no: builder.select(mask, yes, no), 3)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, row: ir.Value
+) -> ir.Value:
     data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, _FLOATS.as_pointer()), [row])
 
 
 @_intrinsic
-def load(_: Any, array: Any, row: Any) -> Any:
+def load(_: object, array: types.Type, row: types.Type) -> Intrinsic:
     """One row of a C-ordered array on (rows, `WIDTH`)."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.load(_address(context, builder, array, *values), align=8, typ=_FLOATS)
 
     return _VECTOR(array, types.intp), emit
 
 
 @_intrinsic(prefer_literal=True)
-def load_rows(_: Any, array: Any, first: Any, count: Any) -> Any:
+def load_rows(
+    _: object, array: types.Type, first: types.Type, count: types.IntegerLiteral
+) -> Intrinsic:
     """A tuple of `count` rows, which must be a constant."""
     rows = types.UniTuple(_VECTOR, count.literal_value)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         start = _address(context, builder, array, *values[:2])
         addresses = (builder.gep(start, [values[1].type(k)]) for k in range(rows.count))
         loaded = [builder.load(address, align=8, typ=_FLOATS) for address in addresses]
@@ -139,22 +164,39 @@ def load_rows(_: Any, array: Any, first: Any, count: Any) -> Any:
 
 
 @_intrinsic
-def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def store(_: object, array: types.Type, row: types.Type, vector: types.Type) -> Intrinsic:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
 
     return types.void(array, types.intp, _VECTOR), emit
 
 
 @_intrinsic
-def copy_spaced(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any) -> Any:
+def copy_spaced(
+    _: object,
+    source: types.Type,
+    start: types.Type,
+    step: types.Type,
+    target: types.Type,
+    at: types.Type,
+) -> Intrinsic:
     """target.flat[at : at + WIDTH] = source.flat[start::step][:WIDTH], for C-ordered arrays.
 
     From a plain loop LLVM would make a gather instruction, which is several times as slow.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def element(kind: Any, array: Any, index: Any) -> Any:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
+        def element(kind: types.Type, array: ir.Value, index: ir.Value) -> ir.Value:
             return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
         vector, index = _all(0.0), values[1]
@@ -169,10 +211,15 @@ def copy_spaced(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any
 
 
 @_intrinsic
-def prefetch(_: Any, address: Any) -> Any:
+def prefetch(_: object, address: types.Type) -> Intrinsic:
     """Have the processor fetch what is soon to be written. Any address is harmless."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         pointer, small = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, small, small, small])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -184,10 +231,15 @@ def prefetch(_: Any, address: Any) -> Any:
 
 
 @_intrinsic
-def lanes_of(_: Any, mask: Any) -> Any:
+def lanes_of(_: object, mask: types.Type) -> Intrinsic:
     """A mask as an integer: bit k is lane k."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64))
 
     return types.int64(_MASK), emit

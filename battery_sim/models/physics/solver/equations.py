@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from battery_sim.core.errors import KELVIN
+from battery_sim.core.units import KELVIN
 from battery_sim.models.physics.options import has_thermal_data, own_options
 from battery_sim.models.physics.overrides import COOLING, FACTOR, WEAR, check_name, times
 from battery_sim.models.physics.parameters import (
@@ -19,6 +20,9 @@ from battery_sim.models.physics.parameters import (
     transport_ignores_temperature,
 )
 from battery_sim.models.physics.solver.observed import add_sei_resistance, observed_quantities
+
+if TYPE_CHECKING:
+    from pybamm import BaseModel, ParameterValues, Symbol
 
 RATINGS = (
     "Number of cells connected in series to make a battery",
@@ -42,7 +46,7 @@ DRY = 0.005
 one place, and under zero its voltage leaps up. In the DFN the reaction moves elsewhere instead."""
 
 
-class Inputs(NamedTuple):
+class RunInputs(NamedTuple):
     """What changes without a new build. All but the first two are factors.
 
     The cell's own `Parameters.numbers` follow these.
@@ -91,9 +95,9 @@ class StateLayout(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
-    model: Any
-    voltage: Any
-    observed: list[Any]
+    model: "BaseModel"
+    voltage: "Symbol"
+    observed: list["Symbol"]
     """The last is the initial state, which depends on the inputs too."""
     inputs: tuple[str, ...]
     layout: StateLayout
@@ -134,7 +138,7 @@ def build_equations(parameters: Parameters, model_name: str) -> Equations:
         )
     for name in unread:
         check_name(name, list(own.keys()), parameters.label)
-    return Equations(built, voltage, symbols, (*Inputs._fields, *parameters.numbers), layout)
+    return Equations(built, voltage, symbols, (*RunInputs._fields, *parameters.numbers), layout)
 
 
 def _noting(function: Callable[..., Any], name: str, read: set[str]) -> Callable[..., Any]:
@@ -145,16 +149,22 @@ def _noting(function: Callable[..., Any], name: str, read: set[str]) -> Callable
     return noted
 
 
-def _typical(parameters: Parameters, own: Any) -> dict[str, float]:
+def _typical(parameters: Parameters, own: "ParameterValues") -> dict[str, float]:
     """The set's own numbers, so that tolerances do not depend on which cell was built first."""
-    typical = Inputs()._asdict() | parameters.numbers
+    typical = RunInputs()._asdict() | parameters.numbers
     for name in parameters.numbers:
         if name.startswith(FACTOR) or isinstance(own.get(name), int | float):
             typical[name] = 1.0 if name.startswith(FACTOR) else own[name]
     return typical
 
 
-def _model(pybamm: Any, parameters: Parameters, values: Any, name: str, lead_acid: bool) -> Any:
+def _model(
+    pybamm: ModuleType,
+    parameters: Parameters,
+    values: "ParameterValues",
+    name: str,
+    lead_acid: bool,
+) -> "BaseModel":
     given = parameters.overrides
     options = {"thermal": "lumped" if has_thermal_data(values, given) else "isothermal"}
     if lead_acid:
@@ -165,7 +175,7 @@ def _model(pybamm: Any, parameters: Parameters, values: Any, name: str, lead_aci
     return kind(options | dict(parameters.options))
 
 
-def _meshes(pybamm: Any, model: Any, values: Any) -> dict[str, Any]:
+def _meshes(pybamm: ModuleType, model: "BaseModel", values: "ParameterValues") -> dict[str, Any]:
     """Where a layer's thickness is an input, the same mesh is drawn on 0 to 1."""
     layers = ("Negative electrode", "Separator", "Positive electrode")
     if all(isinstance(values.get(f"{layer} thickness [m]"), Real) for layer in layers):
@@ -174,9 +184,9 @@ def _meshes(pybamm: Any, model: Any, values: Any) -> dict[str, Any]:
     return model.default_submesh_types | drawn
 
 
-def _facts(values: Any, own: Any, lead_acid: bool) -> dict[str, Any]:
+def _facts(values: "ParameterValues", own: "ParameterValues", lead_acid: bool) -> dict[str, Any]:
     ignores = transport_ignores_temperature(values)
-    reference = round(float(values.get("Reference temperature [K]", Inputs().ambient)) - KELVIN)
+    reference = round(float(values.get("Reference temperature [K]", RunInputs().ambient)) - KELVIN)
     missing = (1.0, np.nan, np.nan, np.nan, np.inf)
     return {
         "ratings": np.array(list(map(own.get, RATINGS, missing)), float),
@@ -188,8 +198,8 @@ def _facts(values: Any, own: Any, lead_acid: bool) -> dict[str, Any]:
     }
 
 
-def _take_inputs(pybamm: Any, model: Any, values: Any) -> None:
-    given = Inputs(*map(pybamm.InputParameter, Inputs._fields))
+def _take_inputs(pybamm: ModuleType, model: "BaseModel", values: "ParameterValues") -> None:
+    given = RunInputs(*map(pybamm.InputParameter, RunInputs._fields))
     # Plating that can be undone keeps its true speed; only its decay to dead lithium is ageing.
     lasting = "irreversible" in str(model.options["lithium plating"])
     plating = given.ageing if lasting else pybamm.minimum(given.ageing, 1)
@@ -208,7 +218,7 @@ def _take_inputs(pybamm: Any, model: Any, values: Any) -> None:
                 values[name] = times(pybamm, value, factor)
     values["Current function [A]"] = given.current
     values["Ambient temperature [K]"] = given.ambient
-    values["Initial temperature [K]"] = Inputs().ambient
+    values["Initial temperature [K]"] = RunInputs().ambient
     for state in [state for state in model.rhs if state.name.endswith("[K]")]:
         model.rhs[state] *= given.heating
     # Limits belong to the run. These two only stop PyBaMM's solver when it is far past them.
@@ -219,7 +229,7 @@ def _take_inputs(pybamm: Any, model: Any, values: Any) -> None:
     ]
 
 
-def _states(built: Any, inputs: Mapping[str, float], runs_dry: bool) -> dict[str, Any]:
+def _states(built: "BaseModel", inputs: Mapping[str, float], runs_dry: bool) -> dict[str, Any]:
     initial = built.concatenated_initial_conditions.evaluate(0, inputs=inputs).ravel()
     tolerance, is_potential, driest = np.zeros((3, initial.size))
     particles = []

@@ -20,7 +20,7 @@ class UnsupportedError(Exception):
     """The equations hold something that the graph cannot express."""
 
 
-class Node(NamedTuple):
+class ScalarNode(NamedTuple):
     operation: str
     operands: tuple[int, ...] = ()
     number: float = 0
@@ -44,11 +44,11 @@ class Graph:
     """Nodes are numbered as they are made, so every operand comes before its users."""
 
     def __init__(self) -> None:
-        self.nodes: list[Node] = []
+        self.nodes: list[ScalarNode] = []
         self.tables: list[np.ndarray] = []
         self.rows = 0
         """Of memory, that are claimed."""
-        self._known: dict[Node, int] = {}
+        self._known: dict[ScalarNode, int] = {}
         self._factors: dict[str, float] = {}
         self.node(ONE)
 
@@ -80,7 +80,7 @@ class Graph:
         return Value(number) if operation == CONSTANT else Value(1.0, node)
 
     def _make(self, operation: str, *operands: int, number: float = 0) -> int:
-        node = Node(operation, operands, number)
+        node = ScalarNode(operation, operands, number)
         if (known := self._known.setdefault(node, len(self.nodes))) == len(self.nodes):
             self.nodes.append(node)
         return known
@@ -121,7 +121,7 @@ class Graph:
 
     def _needs_dividing(self, n: int) -> bool:
         is_free = self.nodes[n].operation in ("invert", CONSTANT)
-        return not is_free and Node("invert", (n,)) not in self._known
+        return not is_free and ScalarNode("invert", (n,)) not in self._known
 
     def root(self, a: Value) -> Value:
         unit = Value(math.copysign(1, a.factor), a.node)

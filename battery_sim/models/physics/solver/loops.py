@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -17,18 +16,20 @@ LARGEST_EXPONENT = 300.0
 """The result can still be squared."""
 
 
-def _exp(builder: Any, x: Any) -> list[Any]:
+def _exp(builder: ir.IRBuilder, x: ir.Value) -> list[ir.Value]:
     most = like(x, LARGEST_EXPONENT)
     return [exp(builder, builder.select(builder.fcmp_ordered(">", x, most), most, x), 9)]
 
 
-def _log(builder: Any, x: Any) -> list[Any]:
+def _log(builder: ir.IRBuilder, x: ir.Value) -> list[ir.Value]:
     """Zero gives −709, which is as good as −∞ to `_exp`."""
     is_real = builder.fcmp_ordered(">=", x, like(x, 0.0))
     return [builder.select(is_real, log(builder, x, 6), like(x, math.nan))]
 
 
-def _lane_by_lane(builder: Any, work: Callable[..., list[Any]], *vectors: Any) -> list[Any]:
+def _lane_by_lane(
+    builder: ir.IRBuilder, work: Callable[..., list[ir.Value]], *vectors: ir.Value
+) -> list[ir.Value]:
     lanes = [_INDEX(lane) for lane in range(LANES)]
     found = [work(*(builder.extract_element(x, lane) for x in vectors)) for lane in lanes]
     results = [ir.Constant(_ROW, None)] * len(found[0])
@@ -39,23 +40,23 @@ def _lane_by_lane(builder: Any, work: Callable[..., list[Any]], *vectors: Any) -
     return results
 
 
-def _from_c(name: str, builder: Any, *vectors: Any) -> list[Any]:
+def _from_c(name: str, builder: ir.IRBuilder, *vectors: ir.Value) -> list[ir.Value]:
     kind = ir.FunctionType(_NUMBER, [_NUMBER] * len(vectors))
     function = ir.Function(builder.module, kind, name)
     return _lane_by_lane(builder, lambda *x: [builder.call(function, x)], *vectors)
 
 
-def _look_up(name: str, rows: np.ndarray, builder: Any, x: Any) -> list[Any]:
+def _look_up(name: str, rows: np.ndarray, builder: ir.IRBuilder, x: ir.Value) -> list[ir.Value]:
     """The last row whose knot is not above x, or else the first, by bisection."""
     kind, width = ir.ArrayType(_NUMBER, rows.size), rows.shape[1]
     table = ir.GlobalVariable(builder.module, kind, name)
     table.initializer, table.linkage = kind(rows.ravel().tolist()), "internal"
     table.global_constant = True
 
-    def entry(row: Any, offset: int) -> Any:
+    def entry(row: ir.Value, offset: int) -> ir.Value:
         return builder.load(builder.gep(table, [_INDEX(0), builder.add(row, _INDEX(offset))]))
 
-    def search(x: Any) -> list[Any]:
+    def search(x: ir.Value) -> list[ir.Value]:
         row, left = _INDEX(0), len(rows)
         while left > 1:
             jump, left = left // 2 * width, left - left // 2
@@ -66,7 +67,7 @@ def _look_up(name: str, rows: np.ndarray, builder: Any, x: Any) -> list[Any]:
     return _lane_by_lane(builder, search, x)
 
 
-LOOPED: dict[str, Callable[..., list[Any]]] = {
+LOOPED: dict[str, Callable[..., list[ir.Value]]] = {
     "exp": _exp,
     "log": _log,
     **{name: partial(_from_c, name) for name in ("pow", "atan", "erf", "sin", "cos")},

@@ -16,13 +16,13 @@ voltage is one more unknown, after the last, so that Newton's update carries it 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from battery_sim.models.physics.solver import elimination, memory
 from battery_sim.models.physics.solver.differentiation import jacobian
-from battery_sim.models.physics.solver.equations import Equations, Inputs, StateLayout
+from battery_sim.models.physics.solver.equations import Equations, RunInputs, StateLayout
 from battery_sim.models.physics.solver.graph import (
     ONE,
     ZERO,
@@ -31,15 +31,18 @@ from battery_sim.models.physics.solver.graph import (
     Value,
     scaled,
 )
-from battery_sim.models.physics.solver.memory import GAMMA, Program
+from battery_sim.models.physics.solver.memory import GAMMA, MachineCode
 from battery_sim.models.physics.solver.routines import Routine, compile_routines
 
+if TYPE_CHECKING:
+    from pybamm import Symbol
+
 VOLTAGE_TOLERANCE = 1e-4
-CHANGING = Inputs._fields.index("ambient") + 1
+CHANGING = RunInputs._fields.index("ambient") + 1
 """The count of inputs that change from sample to sample."""
 
 
-def lower(equations: Equations) -> Program:
+def lower(equations: Equations) -> MachineCode:
     layout = equations.layout
     mass = equations.model.mass_matrix.entries.toarray()
     if not np.array_equal(mass, np.diag(np.arange(layout.size) < layout.differential)):
@@ -47,8 +50,8 @@ def lower(equations: Equations) -> Program:
     return _compile(layout, *_in_scalars(equations))
 
 
-def _compile(layout: StateLayout, function: Any, tables: list[np.ndarray]) -> Program:
-    writer = _Writer(layout, function.nnz_in(1))
+def _compile(layout: StateLayout, function: Any, tables: list[np.ndarray]) -> MachineCode:
+    writer = _StepWriter(layout, function.nnz_in(1))
     graph, count = writer.graph, layout.observed.size
     finders = {id(table): graph.table(table) for table in {id(t): t for t in tables}.values()}
     places = [(k, column) for k, table in enumerate(tables) for column in range(table.shape[1])]
@@ -75,10 +78,10 @@ def _compile(layout: StateLayout, function: Any, tables: list[np.ndarray]) -> Pr
         Routine(seen[:count]),
     ]
     code, rows = compile_routines(graph, routines, fixed=writer.inputs[CHANGING:])
-    return Program(np.frombuffer(code, np.uint8), rows, max(map(len, tables), default=0))
+    return MachineCode(np.frombuffer(code, np.uint8), rows, max(map(len, tables), default=0))
 
 
-class _Writer:
+class _StepWriter:
     """Lays out the memory, and gives the nodes of each routine."""
 
     def __init__(self, layout: StateLayout, inputs: int) -> None:
@@ -219,7 +222,7 @@ def _in_scalars(equations: Equations) -> tuple[Any, list[np.ndarray]]:
     given = dict(zip(equations.inputs, casadi.vertsplit(p), strict=True))
     converted: dict[Any, Any] = {}
 
-    def convert(symbol: Any) -> Any:
+    def convert(symbol: "Symbol") -> Any:
         return symbol.to_casadi(0.0, y, inputs=given, casadi_symbols=converted)
 
     rows = [model.concatenated_rhs, model.concatenated_algebraic, equations.voltage]
@@ -247,7 +250,7 @@ def _in_scalars(equations: Equations) -> tuple[Any, list[np.ndarray]]:
     return whole, tables
 
 
-def _tables(symbols: list[Any]) -> list[tuple[Any, np.ndarray]]:
+def _tables(symbols: list["Symbol"]) -> list[tuple["Symbol", np.ndarray]]:
     """Every interpolant, inner ones first, with rows of a knot and its polynomial's coefficients.
 
     CasADi cannot write a table out in scalars, so our code finds the row and CasADi sees only the
@@ -258,7 +261,7 @@ def _tables(symbols: list[Any]) -> list[tuple[Any, np.ndarray]]:
 
     seen, found, shared = set(), [], dict[bytes, np.ndarray]()
 
-    def visit(symbol: Any) -> None:
+    def visit(symbol: "Symbol") -> None:
         if symbol in seen:
             return
         seen.add(symbol)

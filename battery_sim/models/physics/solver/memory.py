@@ -5,14 +5,17 @@ vectors, the inputs and the observed quantities. The rest is the routines' own.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from battery_sim.core.machine_code import Loaded
+from battery_sim.core.machine_code import Intrinsic, Loaded
 
 LANES = 4
 """One AVX2 register. More would slow a single run, which takes the same code as a batch."""
@@ -34,7 +37,7 @@ STATE, START, Y, BASE, FIRST_STAGE, LAST_END, VECTORS = range(7)
 stage; and the last step's two stages. Each ends with the voltage."""
 
 
-class Program(NamedTuple):
+class MachineCode(NamedTuple):
     """A model's routines, for this processor."""
 
     code: np.ndarray
@@ -47,14 +50,19 @@ class Program(NamedTuple):
 class Routines:
     """A program that is ready to be called."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: MachineCode) -> None:
         self._loaded, self.rows = Loaded(program.code.tobytes(), ENTRY), program.rows
         self.address = self._loaded.address
 
 
 @intrinsic
-def _call(_: Any, address: Any, routine: Any, memory: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def _call(_: object, address: types.Type, routine: types.Type, memory: types.Type) -> Intrinsic:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         data = context.make_array(memory)(context, builder, values[2]).data
         kind = ir.FunctionType(ir.VoidType(), [values[1].type, data.type])
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), [values[1], data])
@@ -67,10 +75,15 @@ call: Any = _call
 
 
 @intrinsic
-def _array_at(_: Any, address: Any, rows: Any, columns: Any) -> Any:
+def _array_at(_: object, address: types.Type, rows: types.Type, columns: types.Type) -> Intrinsic:
     kind = types.float64[:, ::1]
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         array, size = context.make_array(kind)(context, builder), values[1].type(8)
         data, shape = builder.inttoptr(values[0], array.data.type), list(values[1:])
         strides = [builder.mul(shape[1], size), size]

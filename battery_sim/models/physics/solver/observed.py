@@ -1,8 +1,12 @@
 """The quantities that are worked out from a physics cell's state, as PyBaMM's symbols."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from battery_sim.models.physics.options import AGEING_OPTIONS
+
+if TYPE_CHECKING:
+    from pybamm import BaseModel, Symbol
 
 FARADAY = 96485.33212
 FARADAY_AH = FARADAY / 3600
@@ -31,7 +35,7 @@ _AGEING = {
 """Of a blend, the whole electrode's where PyBaMM has that, and otherwise the first material's."""
 
 
-def add_sei_resistance(pybamm: Any, model: Any) -> None:
+def add_sei_resistance(pybamm: ModuleType, model: "BaseModel") -> None:
     """The film's, over all the surface of the negative particles."""
     variables, param, resistance = model.variables, model.param, pybamm.Scalar(0)
     if _is_on(model, "SEI"):
@@ -45,8 +49,8 @@ def add_sei_resistance(pybamm: Any, model: Any) -> None:
     variables[_AGEING["sei_resistance"]] = resistance
 
 
-def observed_quantities(built: Any, lead_acid: bool) -> dict[str, Any]:
-    def found(*patterns: str, sides: tuple[str, ...] = ("negative",)) -> list[Any]:
+def observed_quantities(built: "BaseModel", lead_acid: bool) -> dict[str, "Symbol"]:
+    def found(*patterns: str, sides: tuple[str, ...] = ("negative",)) -> list["Symbol"]:
         names = dict.fromkeys(
             pattern.format(side=side, phase=phase)
             for pattern in patterns
@@ -81,7 +85,7 @@ def observed_quantities(built: Any, lead_acid: bool) -> dict[str, Any]:
     return observed
 
 
-def _is_on(model: Any, option: str) -> bool:
+def _is_on(model: "BaseModel", option: str) -> bool:
     return set(_flat(model.options[option])) != {"none"}
 
 

@@ -13,6 +13,7 @@ from pydantic import Field
 
 from battery_sim.core.compiling import equation, kernel
 from battery_sim.core.errors import InputError
+from battery_sim.core.files import Content
 from battery_sim.core.metrics import summarise
 from battery_sim.core.settings import Settings
 from battery_sim.estimation.archive import Arrays, take
@@ -59,7 +60,7 @@ class KernelRegression(StepEstimator):
     def operations(self) -> int:
         return 3 + 12 * self.weights.size
 
-    def contents(self) -> tuple[dict[str, Any], Arrays]:
+    def contents(self) -> tuple[Content, Arrays]:
         return {}, {name: getattr(self, name) for name in ("centres", "weights", "scale", "bias")}
 
     def start(self) -> None:
@@ -171,5 +172,5 @@ def train(task: "Task") -> KernelRegression:
     return estimator
 
 
-def load(card: Card, description: dict[str, Any], arrays: Arrays) -> KernelRegression:
+def load(card: Card, description: Content, arrays: Arrays) -> KernelRegression:
     return KernelRegression(card, arrays)
