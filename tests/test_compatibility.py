@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import get_type_hints
 
+import pandas as pd
 import pytest
 import typer.main
 
@@ -71,6 +72,10 @@ def figure(file):
         ]
     if file.stem == "life":
         return bs.cell_at(file, 20).soh * bs.cell_at(file, 20).soc_reference_ah
+    if file.stem == "duty":
+        return bs.simulate(file.with_name("circuit.json"), file, soc=0.7).current.sum()
+    if file.stem == "results":
+        return bs.compare(pd.read_csv(file))["difference"].item()
     if file.stem == "run":
         return (bs.read(file).voltage * bs.read(file).current).mean()
     thing = (bs.load_estimator if file.suffix == ".est" else bs.load_cell)(file)

@@ -88,7 +88,8 @@ def test_the_stored_circuit_in_c_gives_its_pinned_voltage(tmp_path):
         np.testing.assert_allclose(got, expected[key], rtol=5e-5, err_msg=key)
 
 
-@pytest.mark.parametrize("name", estimators("gpr"))
+# The filters of version 2 are slow to trace, so here only their C is held to the pins.
+@pytest.mark.parametrize("name", estimators("gpr", "2/ekf", "2/ukf"))
 def test_onnx_gives_the_pinned_traces(name, tmp_path):
     expected = pinned(name)
     (file,) = bs.export(opened(name), "onnx", tmp_path)
