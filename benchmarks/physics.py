@@ -193,11 +193,13 @@ def circuits():
     from battery_sim.exporters.pybamm_set import plain_errors
     from battery_sim.workflows.virtual_hppc import reduce
 
+    rows = {}
     for name in ("doyle-lco", "prada-lfp"):
         for score in reduce(name).notes["held_out"]:
-            case = f"Circuit of {name}'s DFN, {score['load']}, {score['ambient']:g} °C"
-            report(f"{case}: RMSE", score["rmse_mv"], unit="mV")
-            report(f"{case}: SOC", score["soc_points"], unit="points")
+            row = rows.setdefault((f"`{name}`", degrees(score["ambient"])), {})
+            row[f"{score['load']}, mV"] = score["rmse_mv"]
+            row[f"{score['load']}, points"] = score["soc_points"]
+    publish("reduced-circuits", pd.DataFrame(rows).T.rename_axis(["DFN of", "at"]), digits=1)
     for name in ("panasonic-18650pf", "lg-hg2"):
         for celsius, rmse in plain_errors(bs.load_cell(name)).items():
             report(f"Plain PyBaMM set of {name}, {celsius:g} °C: RMSE", rmse, unit="mV")

@@ -22,6 +22,8 @@ RETURNED = {
     "physics_cell": (PhysicsCell, "soc_reference_ah soh with_parameters save"),
 }
 """The objects that public functions give, and those of their members that are for users."""
+PLAIN = ("save", "soc_at")
+"""Methods for users whose names and arguments say it all."""
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -55,7 +57,7 @@ def reference() -> str:
         parts.append(_entry("##", f"bs.{name}", thing))
         for key, member in vars(thing).items() if inspect.isclass(thing) else ():
             is_for_users = not key.startswith(("_", "model_", "packed"))
-            if inspect.isfunction(member) and member.__doc__ and is_for_users:
+            if inspect.isfunction(member) and is_for_users and (member.__doc__ or key in PLAIN):
                 parts.append(_entry("###", f"{name}.{key}", member))
     parts.append("## What they return\n\nAny trained estimator, a `gauge`, and a physics cell.")
     for name, (kind, keys) in RETURNED.items():
@@ -77,7 +79,8 @@ def _entry(level: str, name: str, thing: object) -> str:
     if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, BaseException)):
         given = inspect.signature(thing).parameters.values()
         bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
-        call = textwrap.fill(f"{name}{inspect.Signature(bare)}", 88, subsequent_indent="    ")
+        call = f"{name}{inspect.Signature(bare)}".replace("<factory>", "{}")
+        call = textwrap.fill(call, 88, subsequent_indent="    ")
     text, _, arguments = (inspect.getdoc(thing) or "").partition("Args:\n")
     text += re.sub(r"(?m)^    (\S+):", r"- `\1`:", arguments)
     return f"{level} {name}\n\n```python\n{call}\n```\n\n{text}"
