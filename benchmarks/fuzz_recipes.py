@@ -121,7 +121,7 @@ def recipe(rng, folder):
         made = make_plan(file, cell=None if re.search('(?m)^cell = [^"]', text) else CELL)
         made.recipe.to_json()
         size = sizing.estimate_size(made)
-        sizing.check_room(size, sizing.choose_layout(made, size, "memory"), None)
+        sizing.check_room(size, sizing.choose_layout(made, size, None), None)
 
     return text, plan
 

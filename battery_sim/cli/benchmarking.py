@@ -3,9 +3,10 @@
 import re
 import sys
 import tomllib
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -24,6 +25,7 @@ from battery_sim.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 MOST_AMBIENTS = 12
 
@@ -90,9 +92,11 @@ def benchmark(
         check_folder(output, FILES)
     # The parser hands over all but the first word after -e or --scenario as further arguments.
     first, *rest = data
-    scenarios = [*(scenario or ()), *(word for word in rest if scenario and word in SCENARIOS)]
-    sources = [first, *filter(_is_data, rest)]
-    estimators = [*estimator, *(word for word in rest if word not in (*scenarios, *sources))]
+    scenarios = [*(scenario or ()), *(word for word in data if scenario and word in SCENARIOS)]
+    sources = list(filter(_is_data, rest))
+    if not sources or not (first in scenarios or _is_estimator(first)):
+        sources.insert(0, first)
+    estimators = [*estimator, *(word for word in data if word not in (*scenarios, *sources))]
     with redirect_stdout(sys.stderr):  # users' estimators may print
         board, entries = evaluate(
             estimators,
@@ -140,7 +144,9 @@ def benchmark(
     print("Errors are in SOC points: the mean over runs and entries.")
 
 
-def _labelled(sources: list, capacity: float | None, reading: Reading) -> list:
+def _labelled(
+    sources: Sequence[str | Path], capacity: float | None, reading: Reading
+) -> "list[xr.Dataset]":
     """The data, opened. A capacity that is given also replaces that of a stored dataset."""
     from battery_sim.cyclers.converting import convert
     from battery_sim.cyclers.opening import open_sources
@@ -150,10 +156,20 @@ def _labelled(sources: list, capacity: float | None, reading: Reading) -> list:
     return [convert(sources, capacity=capacity, **reading)]
 
 
+def _is_estimator(word: str) -> bool:
+    """Beyond doubt: a TOML file may be a manifest, and an unknown name a lab recipe."""
+    from battery_sim.core.catalog import entries
+
+    by_name = word.lower() in entries("estimators") and not Path(word).exists()
+    return by_name or bool(re.search(r"\.(est|onnx|py(:\w*)?)$", word, re.IGNORECASE))
+
+
 def _is_data(word: str) -> bool:
     """Any folder, and any file that is not an estimator's. Common kinds count even if missing."""
-    from battery_sim.evaluation.opening_estimators import PICKLES
+    from battery_sim.evaluation.opening_estimators import PICKLES, is_submission
 
+    if is_submission(word):
+        return False
     path, suffix = Path(word), Path(word).suffix.lower()
     common = (".nc", ".zarr", ".csv", ".mat", ".parquet", ".txt", ".xls", ".xlsx")
     of_estimators = ("", ".est", ".onnx", ".toml", ".py", *PICKLES)
@@ -243,7 +259,7 @@ def sweep(
     print(f"\nErrors are in SOC points, on validation runs, in the scenario {scenario}.")
 
 
-def _values(option: str, text: str) -> list:
+def _values(option: str, text: str) -> list[Any]:
     """Comma-separated values as TOML spells them; words need no quotes."""
     try:
         values = tomllib.loads(f"values = [{text}]")["values"]

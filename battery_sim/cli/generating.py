@@ -70,7 +70,7 @@ def _print_forecast(plan: "Plan", target: Path | str, workers: int | None) -> No
     from battery_sim.synthesis.workers import default_workers
 
     size = sizing.estimate_size(plan)
-    layout = sizing.choose_layout(plan, size, Path(target).suffix.lower())
+    layout = sizing.choose_layout(plan, size, target)
     hours = size.runs * size.mean_samples * layout.period / 3600
     print(f"runs  {size.runs:,}, about {hours:,.1f} simulated hours")
     print(

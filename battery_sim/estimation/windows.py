@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from battery_sim.core.datasets import SPLITS, iter_runs
-from battery_sim.core.errors import InputError, check_choice, unknown, warn
+from battery_sim.core.errors import InputError, check_choice, check_positive, unknown, warn
 from battery_sim.core.pauses import with_pauses_marked
 from battery_sim.core.resampling import resample
 from battery_sim.core.runs import MEASURED, check_run, label, seconds
@@ -51,11 +52,19 @@ class Streamed:
         return self._starts.size
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        which, *within = index if isinstance(index, tuple) else (index,)
+        parts = index if isinstance(index, tuple) else (index,)
+        which, *within = (slice(None), *parts) if not parts or parts[0] is Ellipsis else parts
         starts = self._starts[which]
         every = sliding_window_view(np.asarray(self._samples), self._length, axis=0)
-        chosen = np.require(np.moveaxis(every, -1, 1)[starts], requirements=["C", "W"])
-        return chosen[(*[slice(None)] * np.ndim(starts), *within)]
+        every = np.moveaxis(every, -1, 1)
+        if not isinstance(which, slice):
+            chosen = every[(starts, *within)]
+        elif all(isinstance(part, Integral | slice | EllipsisType) for part in within):
+            # Narrowed while it is still a view, so that x[:, -1] never holds the whole windows.
+            chosen = every[(slice(None), *within)][starts]
+        else:
+            chosen = every[starts][(slice(None), *within)]
+        return np.require(chosen, requirements=["C", "W"])
 
     def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise InputError(
@@ -122,6 +131,14 @@ def windows(
     length = _whole(length, "length")
     stride = max(length // OVERLAP, 1) if stride is None else _whole(stride, "stride")
     check_choice(split, "split", (*SPLITS, "all"))
+    period = None if period is None else check_positive(period, "period", "s")
+    if not isinstance(target, str):
+        raise InputError(f"target is {str(target)[:40]}. Name one variable, such as 'soc'.")
+    if not isinstance(scaling, Scaling | None):
+        raise InputError(
+            f"scaling is {str(scaling)[:40]}. Inputs are always standardised: leave it out, or "
+            "give the `.scaling` of earlier windows."
+        )
     sources = open_sources(data)
     names = (inputs,) if isinstance(inputs, str) else tuple(inputs)
     if scaling and names not in (MEASURED, scaling.inputs):

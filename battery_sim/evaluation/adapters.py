@@ -10,18 +10,19 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from battery_sim.core.cluster import USERS_MODULE
 from battery_sim.core.errors import InputError, check_positive, import_extra, unknown
 from battery_sim.core.files import existing_file
 from battery_sim.core.resampling import Resampler
 from battery_sim.core.runs import MEASURED, intervals
-from battery_sim.evaluation.guarded_estimator import describe_error
+from battery_sim.evaluation.guarded_estimator import Scorable, describe_error
 
 MAX_ONNX_BYTES = 2**31
 MCMASTER_PADDING = 3600
@@ -40,20 +41,24 @@ def _at_period(
     return estimate(ticks.T)[passed - 1]
 
 
+class Predictor(Protocol):
+    def predict(self, rows: Any, /) -> ArrayLike: ...
+
+
 class Adapter:
     name: str
     """Of the model's class or function; a name that the user typed is better."""
 
 
 class Function(Adapter):
-    def __init__(self, function: Callable[[xr.Dataset], Any]):
+    def __init__(self, function: Callable[[xr.Dataset], ArrayLike]):
         self.name, self.estimate = getattr(function, "__name__", "function"), function
 
 
 class Scikit(Adapter):
     """Anything with `predict`. One fitted on a DataFrame gets its columns by name."""
 
-    def __init__(self, model: Any):
+    def __init__(self, model: Predictor):
         self.model, self.name = model, type(model).__name__
         self.columns = [str(name) for name in getattr(model, "feature_names_in_", ())]
         strange = [name for name in self.columns if name.lower() not in MEASURED]
@@ -65,7 +70,7 @@ class Scikit(Adapter):
                 "wrap it in an object whose estimate(run) makes its features."
             )
 
-    def estimate(self, run: xr.Dataset) -> np.ndarray:
+    def estimate(self, run: xr.Dataset) -> ArrayLike:
         named = {name: run[name.lower()].values for name in self.columns}
         return self.model.predict(pd.DataFrame(named) if named else _columns(run))
 
@@ -74,22 +79,22 @@ class Torch(Adapter):
     """A module that maps (1, time, 3), or failing that (time, 3), to one SOC for each time."""
 
     def __init__(self, module: Any):
-        self.module, self.name = module, type(module).__name__
+        self.model, self.name = module, type(module).__name__
         self.parameters = sum(weights.numel() for weights in module.parameters())
 
     def estimate(self, run: xr.Dataset) -> np.ndarray:
         torch = sys.modules["torch"]
-        layers = list(self.module.modules())
-        inputs = torch.as_tensor(_columns(run)).to(next(self.module.parameters(), torch.zeros(1)))
+        layers = list(self.model.modules())
+        inputs = torch.as_tensor(_columns(run)).to(next(self.model.parameters(), torch.zeros(1)))
         time_first = any(getattr(layer, "batch_first", True) is False for layer in layers)
         modes = [layer.training for layer in layers]
-        self.module.eval()
+        self.model.eval()
         try:
             with torch.no_grad():
                 try:
-                    output = self.module(inputs.unsqueeze(1 if time_first else 0))
+                    output = self.model(inputs.unsqueeze(1 if time_first else 0))
                 except (RuntimeError, ValueError):
-                    output = self.module(inputs)
+                    output = self.model(inputs)
         finally:
             for layer, training in zip(layers, modes, strict=True):
                 layer.training = training
@@ -106,6 +111,8 @@ class McMaster(Adapter):
     def __init__(self, model: Callable[..., Any]):
         self.model, self.name = model, getattr(model, "__name__", "Model")
         self.first_state = (None,) if _required_arguments(model) == 2 else ()
+        # A file that we exported says which capacity its SOC refers to.
+        self.soc_reference_ah = getattr(model, "__globals__", {}).get("SOC_REFERENCE_AH")
 
     def estimate(self, run: xr.Dataset) -> np.ndarray:
         return _at_period(run, 1.0, self._step_through)
@@ -209,7 +216,7 @@ def _required_arguments(function: Callable[..., Any]) -> int:
     return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
 
 
-def adapt(model: Any) -> Any:
+def adapt(model: Any) -> Scorable:
     """`model` itself if it has `estimate`, or else the adapter for its kind."""
     if inspect.isclass(model):
         try:
@@ -252,7 +259,7 @@ def _import_file(file: Path) -> ModuleType:
     return module
 
 
-def from_python_file(path: str, name: str) -> Any:
+def from_python_file(path: str, name: str) -> object:
     """The object `name` of a Python file; with no name, its `Model` or its `estimator`."""
     members = vars(_import_file(existing_file(path)))
     name = name or next((key for key in ("Model", "estimator") if key in members), "")

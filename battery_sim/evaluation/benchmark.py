@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Iterable
 from functools import partial
 from itertools import repeat
-from typing import Any
 
 import pandas as pd
 
@@ -14,7 +13,7 @@ from battery_sim.core.progress import progress
 from battery_sim.cyclers.collecting import Sources
 from battery_sim.evaluation.drives import Drives
 from battery_sim.evaluation.flattery import holders_of_the_model, twins_across_splits
-from battery_sim.evaluation.opening_estimators import TrainingInputs, candidates
+from battery_sim.evaluation.opening_estimators import Estimators, TrainingInputs, candidates
 from battery_sim.evaluation.provenance import data_hash
 from battery_sim.evaluation.scenarios import SCENARIOS, UNSEEN, choose
 from battery_sim.evaluation.scoring import Scoreboard
@@ -26,7 +25,7 @@ IMPOSSIBLE_POINTS = 150.0
 
 
 def evaluate(
-    estimators: Any,
+    estimators: Estimators,
     data: Sources,
     *,
     cell: CellLike | None = None,
@@ -85,10 +84,9 @@ def evaluate(
     return board, entries
 
 
-def check_seeds(seeds: Any) -> list[int]:
+def check_seeds(seeds: int | Iterable[int]) -> list[int]:
     """Seeds from their count, or as listed."""
-    counted = isinstance(seeds, numbers.Integral)
-    listed = range(min(seeds, MAX_SEEDS + 1)) if counted else seeds
+    listed = range(min(int(seeds), MAX_SEEDS + 1)) if isinstance(seeds, numbers.Integral) else seeds
     chosen = list(dict.fromkeys(listed)) if isinstance(listed, Iterable) else []
     whole = all(isinstance(seed, numbers.Integral) and int(seed) >= 0 for seed in chosen)
     if not whole or not 0 < len(chosen) <= MAX_SEEDS:

@@ -1,9 +1,8 @@
 """Opens the data of a benchmark, and reads its test runs one at a time."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,7 @@ from battery_sim.cyclers.opening import open_sources
 from battery_sim.evaluation.entries import Drive
 
 
-def fact(data: xr.Dataset, name: str, missing: Any) -> np.ndarray:
+def fact(data: xr.Dataset, name: str, missing: str | float) -> np.ndarray:
     """One value for each run."""
     known = name in data.coords and data[name].dims == ("run",)
     values = data[name].values if known else np.full(data.sizes["run"], missing)
@@ -31,6 +30,8 @@ class Drives:
 
     datasets: list[xr.Dataset]
     split: str
+    given_runs: Sequence[xr.Dataset] = ()
+    """Those that came one by one, on their own clocks. The last dataset has them on its grid."""
 
     @classmethod
     def of(cls, data: Sources, split: str | None) -> "Drives":
@@ -41,7 +42,7 @@ class Drives:
         splits = {str(name) for each in datasets for name in fact(each, "split", "")} - {""}
         if split is None and splits and "test" not in splits:
             warn(f"With no test split, all runs are scored: {', '.join(sorted(splits))}.")
-        drives = cls(datasets, split or ("test" if "test" in splits else "all"))
+        drives = cls(datasets, split or ("test" if "test" in splits else "all"), runs)
         if not len(drives):
             raise InputError(
                 f"The data has no runs of the split {drives.split!r}. "

@@ -3,6 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -66,17 +67,23 @@ def holders_of_the_model(drives: Drives, candidates: Sequence[Candidate]) -> Ite
 
     It goes by behaviour, since a copy of a cell may have another name, and a new fit the same.
     """
-    runs = []
-    for data in drives.datasets:
+    # Putting a run on another grid changes it by more than a model may differ here.
+    simulated = (
+        run for run in drives.given_runs if run.attrs.get("model", "measured") != "measured"
+    )
+    runs = [run for run in simulated if drives.split in ("all", run.attrs.get("split"))]
+    runs, places = runs[:REPLAYED_RUNS], []
+    for data in drives.datasets[: -1 if drives.given_runs else None]:
         rows = run_indices(data, drives.split)
         rows = rows[fact(data, "model", "measured")[rows] != "measured"]
         _, first = np.unique(fact(data, "cell", "")[rows].astype(str), return_index=True)
-        runs += [(data, int(row)) for row in rows[first][:REPLAYED_RUNS]]
+        places += [(data, int(row)) for row in rows[first][:REPLAYED_RUNS]]
     cells = {each.name: getattr(each.estimator, "cell", None) for each in candidates}
     holders = [
         name
         for name, cell in cells.items()
-        if isinstance(cell, Cell) and any(_follows(cell, get_run(*place)) for place in runs)
+        if isinstance(cell, Cell)
+        if any(_follows(cell, run) for run in chain(runs, starmap(get_run, places)))
     ]
     if holders:
         yield (

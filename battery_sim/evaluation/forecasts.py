@@ -1,7 +1,7 @@
 """Scores a forecaster on test runs, apart from the estimators."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -9,6 +9,7 @@ import xarray as xr
 from battery_sim.core.errors import InputError
 from battery_sim.core.runs import MEASURED, make_run
 from battery_sim.cyclers.collecting import Sources
+from battery_sim.estimation.base import Trained
 from battery_sim.estimation.forecasting.forecaster import Forecaster, forecast_errors
 from battery_sim.evaluation.drives import Drives
 
@@ -20,7 +21,7 @@ class Forecasts(NamedTuple):
 
 
 def score_forecasts(
-    forecaster: Any,
+    forecaster: Trained,
     data: Sources,
     horizons: Iterable[int],
     models: Iterable[str],

@@ -6,14 +6,21 @@ import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from battery_sim.evaluation.entries import Entry
 
 SAME_AMBIENT_K = 2.5
+
+
+class Scorable(Protocol):
+    """All that the benchmark asks of an estimator, which may give a plain array."""
+
+    def estimate(self, run: xr.Dataset, /) -> ArrayLike: ...
 
 
 class EstimatorFailure(Exception):
@@ -31,7 +38,7 @@ class Estimate(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Candidate:
     name: str
-    estimator: Any
+    estimator: Scorable
     seed: int = 0
     only_unseen: bool = False
     """Trained with one temperature left out, to be scored at that temperature alone."""
@@ -62,7 +69,7 @@ class Candidate:
         samples = run.sizes["time"]
         started = time.perf_counter()
         try:
-            result = self.estimator.estimate(run)
+            result: Any = self.estimator.estimate(run)
             if entry.member is not None:
                 result = result[:, entry.member]
         # Users' code may raise anything, or call sys.exit; the other estimators still count.
@@ -78,7 +85,7 @@ class Candidate:
         )
 
 
-def _one_per_sample(result: Any, samples: int) -> np.ndarray:
+def _one_per_sample(result: object, samples: int) -> np.ndarray:
     try:
         soc = np.array(result, dtype=float)
     except (TypeError, ValueError):

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import keyword
 import random
 import sys
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import xarray as xr
 from battery_sim.core.datasets import iter_runs
 from battery_sim.core.runs import MEASURED
 from battery_sim.evaluation.adapters import Scikit, Torch, adapt
+from battery_sim.evaluation.guarded_estimator import Scorable
 
 MOST_ROWS = 200_000
 """That a scikit-learn model is fitted to: neighbouring seconds of a run are nearly alike."""
@@ -20,12 +22,12 @@ MOST_ROWS = 200_000
 
 @dataclass(frozen=True)
 class Learner:
-    source: Any
+    source: object
     """The user's class, or their object."""
-    untrained: Any
+    untrained: Scorable
     """With `estimate`, as the benchmark would score it if it were not trained here."""
 
-    def trained(self, data: xr.Dataset, seed: int) -> Any:
+    def trained(self, data: xr.Dataset, seed: int) -> Scorable:
         """Every generator that the user's code is likely to draw from is seeded first."""
         random.seed(seed)
         np.random.seed(seed % 2**32)
@@ -42,15 +44,27 @@ class Learner:
         return adapt(fitted if hasattr(fitted, "estimate") else model)
 
 
-def open_model(source: Any) -> Any:
+def open_model(source: object) -> Scorable | Learner:
     """An estimator with `estimate`, or a `Learner` if it has yet to be fitted."""
     adapted = adapt(source)
+    model = _own_object(adapted)
     if isinstance(adapted, Scikit):
-        learns = _is_unfitted_scikit(adapted.model)
+        learns = _is_unfitted_scikit(model)
     else:
-        model = adapted.module if isinstance(adapted, Torch) else adapted
         learns = _fits_to_data(model) and not _says_fitted(model)
     return Learner(source, adapted) if learns else adapted
+
+
+def has_other_fit(estimator: object) -> bool:
+    """Whether one that is no `Learner` may still be waiting for a `fit` that we cannot call."""
+    model = _own_object(estimator)
+    # Only scikit-learn can tell whether its own are fitted: a pipeline bears no mark.
+    is_scikit = hasattr(model, "__sklearn_tags__") or hasattr(model, "_get_tags")
+    return callable(getattr(model, "fit", None)) and not is_scikit and not _says_fitted(model)
+
+
+def _own_object(adapted: object) -> object:
+    return adapted.model if isinstance(adapted, Scikit | Torch) else adapted
 
 
 def _fits_to_data(model: Any) -> bool:
@@ -63,13 +77,18 @@ def _fits_to_data(model: Any) -> bool:
     return True
 
 
-def _says_fitted(model: Any) -> bool:
+def _says_fitted(model: object) -> bool:
     """By `fitted = True`, or by scikit-learn's mark: an attribute that ends in an underscore."""
-    learnt = (value for name, value in getattr(model, "__dict__", {}).items() if name[-1] == "_")
+    # A setting such as `lambda_` ends so only because its name is one of Python's own.
+    learnt = (
+        value
+        for name, value in getattr(model, "__dict__", {}).items()
+        if name.endswith("_") and not keyword.iskeyword(name[:-1])
+    )
     return getattr(model, "fitted", None) is True or any(value is not None for value in learnt)
 
 
-def _is_unfitted_scikit(model: Any) -> bool:
+def _is_unfitted_scikit(model: object) -> bool:
     from sklearn.base import BaseEstimator
     from sklearn.exceptions import NotFittedError
     from sklearn.utils.validation import check_is_fitted

@@ -4,12 +4,13 @@ import hashlib
 import os
 import re
 import time
+import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -21,17 +22,26 @@ from battery_sim.core.errors import InputError
 from battery_sim.core.interfaces import Cell
 from battery_sim.estimation.data import gather
 from battery_sim.estimation.opening import load_estimator
-from battery_sim.estimation.recipes import EstimatorRecipe, load_recipe
+from battery_sim.estimation.recipes import EstimatorRecipe, RecipeLike, load_recipe
 from battery_sim.estimation.training import train
-from battery_sim.evaluation.adapters import Adapter, Onnx, from_python_file
+from battery_sim.evaluation.adapters import Adapter, Onnx, Predictor, from_python_file
 from battery_sim.evaluation.drives import Drives, fact
 from battery_sim.evaluation.guarded_estimator import (
     SAME_AMBIENT_K,
     Candidate,
     EstimatorFailure,
+    Scorable,
     describe_error,
 )
-from battery_sim.evaluation.learners import Learner, open_model
+from battery_sim.evaluation.learners import Learner, has_other_fit, open_model
+from battery_sim.models.cells import CellLike, load_cell
+
+EstimatorLike: TypeAlias = Scorable | Predictor | Callable[..., object] | RecipeLike
+"""A class, a function and a PyTorch module are callable, and a file is named as a recipe is."""
+Estimators: TypeAlias = (
+    EstimatorLike | Sequence[EstimatorLike] | Mapping[str, EstimatorLike | Sequence[EstimatorLike]]
+)
+_Opened: TypeAlias = Scorable | Learner | EstimatorRecipe
 
 CELL_KINDS = ("coulomb", "ocv", "ekf", "ukf")
 """Built from a cell alone, so they are the same for every seed."""
@@ -51,7 +61,7 @@ class TrainingInputs:
     """What recipes are trained with."""
 
     drives: Drives
-    cell: Any
+    cell: CellLike | None
     seeds: Sequence[int]
     leave_one_ambient_out: bool
     fit: bool = True
@@ -60,20 +70,20 @@ class TrainingInputs:
     """On those of them that could not be."""
 
 
-def candidates(estimators: Any, training: TrainingInputs, share: Mapper = map) -> list[Candidate]:
+def candidates(
+    estimators: Estimators, training: TrainingInputs, share: Mapper = map
+) -> list[Candidate]:
     """Everything is opened before anything is trained, so that a typo costs no time."""
-    cell = _origin(training.cell, "cell")
-    opened = [
-        (
-            name or own,
-            model,
-            _origin(source, "file") | (cell if isinstance(model, EstimatorRecipe) else {}),
-        )
-        for name, source in _named(estimators)
-        for own, model in [_open(source)]
-    ]
+    cell, opened = _origin(training.cell, "cell"), []
+    for name, source in _named(estimators):
+        own, model = _open(source)
+        origin = _origin(source, "file") | (cell if isinstance(model, EstimatorRecipe) else {})
+        opened.append((name or own, model, origin))
     if not opened:
         raise InputError("No estimator is given. Name at least one, such as -e ekf.")
+    if training.cell is not None and any(isinstance(each[1], EstimatorRecipe) for each in opened):
+        # A cell's file is opened here, since the workers may not see it.
+        training = replace(training, cell=load_cell(training.cell))
     opened.sort(key=lambda each: _learns(each[1]))
     taken: Counter[tuple[str, int]] = Counter()
     found = []
@@ -96,17 +106,14 @@ def candidates(estimators: Any, training: TrainingInputs, share: Mapper = map) -
     return found
 
 
-def _seeds_by_task(model: Any, seeds: Sequence[int]) -> list[Sequence[int]]:
+def _seeds_by_task(model: _Opened, seeds: Sequence[int]) -> list[Sequence[int]]:
     """A user's learner is one task, since it is scored untrained if any of its seeds fails."""
-    return (
-        [[seed] for seed in seeds]
-        if isinstance(model, EstimatorRecipe) and _learns(model)
-        else [seeds]
-    )
+    apart = isinstance(model, EstimatorRecipe) and _learns(model)
+    return [[seed] for seed in seeds] if apart else [seeds]
 
 
 def _built_on(
-    training: TrainingInputs, task: tuple[str, Any, Sequence[int]]
+    training: TrainingInputs, task: tuple[str, _Opened, Sequence[int]]
 ) -> tuple[list[Candidate], list[str]]:
     """With its remarks, since it may run on a worker."""
     name, model, seeds = task
@@ -114,7 +121,7 @@ def _built_on(
     return list(_built(name, model, own)), own.remarks
 
 
-def _origin(source: Any, what: Literal["file", "cell"]) -> dict[str, str]:
+def _origin(source: object, what: Literal["file", "cell"]) -> dict[str, str]:
     if not isinstance(source, str | os.PathLike):
         return {}
     match = _PYTHON_FILE.fullmatch(os.fspath(source))
@@ -124,14 +131,14 @@ def _origin(source: Any, what: Literal["file", "cell"]) -> dict[str, str]:
     return {what: os.fspath(source), **digest}
 
 
-def _named(estimators: Any) -> list[tuple[str, Any]]:
+def _named(estimators: Estimators) -> list[tuple[str, object]]:
     if isinstance(estimators, Mapping) and "kind" not in estimators:
         groups = {k: v if isinstance(v, list | tuple) else [v] for k, v in estimators.items()}
         return [(str(name), source) for name, group in groups.items() for source in group]
     return [("", s) for s in (estimators if isinstance(estimators, list | tuple) else [estimators])]
 
 
-def _open(source: Any) -> tuple[str, Any]:
+def _open(source: object) -> tuple[str, _Opened]:
     """A name, and an estimator or a recipe."""
     name, in_python_file = "", None
     if isinstance(source, str | os.PathLike):
@@ -151,13 +158,13 @@ def _open(source: Any) -> tuple[str, Any]:
     return name or own or type(estimator).__name__, model
 
 
-def check_estimates_soc(source: Any) -> None:
+def check_estimates_soc(source: object) -> None:
     kind = getattr(getattr(source, "card", source), "kind", None)
     if isinstance(kind, str) and kind in NOT_ESTIMATORS:
-        raise InputError(f"{source.name} {NOT_ESTIMATORS[kind]}.")
+        raise InputError(f"{getattr(source, 'name', kind)} {NOT_ESTIMATORS[kind]}.")
 
 
-def _open_file(source: str) -> tuple[str, Any]:
+def _open_file(source: str) -> tuple[str, object]:
     if match := _PYTHON_FILE.fullmatch(source):
         return match[2] or Path(match[1]).stem, from_python_file(match[1], match[2] or "")
     suffix = Path(source).suffix.lower()
@@ -168,19 +175,31 @@ def _open_file(source: str) -> tuple[str, Any]:
             f"{source} is a pickle, and opening one can run any code. If you trust it, load it in "
             "a Python file of your own and give that as file.py:object; or export it to ONNX."
         )
+    if is_submission(source):
+        raise InputError(f"{source} is a package for McMaster's test. Unzip it, and give Model.py.")
     file = catalog.find("estimators", source)
     if file.suffix.lower() == ".toml":
         return "", load_recipe(file)
     return file.stem, load_estimator(file)
 
 
-def _learns(model: Any) -> bool:
+def is_submission(source: str) -> bool:
+    if Path(source).suffix.lower() != ".zip":
+        return False
+    try:
+        with zipfile.ZipFile(source) as archive:
+            return any(Path(name).name == "Model.py" for name in archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _learns(model: _Opened) -> bool:
     return isinstance(model, Learner) or (
         isinstance(model, EstimatorRecipe) and model.kind not in CELL_KINDS
     )
 
 
-def _built(name: str, model: Any, training: TrainingInputs) -> Iterator[Candidate]:
+def _built(name: str, model: _Opened, training: TrainingInputs) -> Iterator[Candidate]:
     has_train_split = any((fact(d, "split", "") == "train").any() for d in training.drives.datasets)
     if isinstance(model, Learner) and training.fit and has_train_split:
         try:
@@ -190,6 +209,11 @@ def _built(name: str, model: Any, training: TrainingInputs) -> Iterator[Candidat
             training.remarks.append(f"{name} is scored as it was given, since its fit {failure}.")
     elif isinstance(model, Learner) and training.fit:
         training.remarks.append(f"{name} is scored as it was given: the data has no train split.")
+    elif training.fit and has_train_split and has_other_fit(model):
+        training.remarks.append(
+            f"{name} is scored as it was given: the benchmark trains only an object with "
+            "estimate(run) and fit(data, seed). If it is trained already, set its `fitted = True`."
+        )
     model = model.untrained if isinstance(model, Learner) else model
     if not isinstance(model, EstimatorRecipe):
         seed = getattr(model, "seed", None)
@@ -232,7 +256,7 @@ def _train_once(
     if isinstance(model, EstimatorRecipe):
         return Candidate("", train(model, datasets, cell=training.cell, seed=seed), seed)
     runs = gather(datasets)
-    facts: dict[str, Any] = {"trained_on": runs.survey()[0], "trained_ambients": runs.ambients}
+    facts: dict[str, object] = {"trained_on": runs.survey()[0], "trained_ambients": runs.ambients}
     data, started = _as_one(datasets), time.perf_counter()
     try:
         estimator = model.trained(data, seed)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import xarray as xr
 
 from battery_sim import __version__
 from battery_sim.core.datasets import get_run, run_indices
+from battery_sim.core.files import Content
 from battery_sim.evaluation.scoring import Scoreboard
 
 LIBRARIES = (
@@ -36,14 +38,21 @@ def data_hash(datasets: Iterable[xr.Dataset]) -> str:
     return digest.hexdigest()[:HASH_DIGITS]
 
 
-def record(board: Scoreboard, command: list[str] | None = None) -> dict[str, Any]:
+def _python_command() -> list[str]:
+    """Nothing in a notebook or at a prompt, where no command would repeat what was typed."""
+    script = getattr(sys.modules["__main__"], "__file__", "")
+    repeats = Path(script).is_file() or "-c" in sys.orig_argv
+    return ["python", *sys.orig_argv[1:]] if repeats else []
+
+
+def record(board: Scoreboard, command: list[str] | None = None) -> Content:
     """`command` is the battery-sim command's words; without it, those that started Python."""
     versions = {"battery-sim": __version__, "python": platform.python_version()}
     for library in LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[library] = metadata.version(library)
     hashed = data_hash(board.drives.datasets)
-    words = [*command, "--data-hash", hashed] if command else ["python", *sys.orig_argv[1:]]
+    words = [*command, "--data-hash", hashed] if command else _python_command()
     estimators: dict[str, dict[str, Any]] = {}
     for candidate in board.candidates:
         known = estimators.setdefault(candidate.name, {"seeds": [], **candidate.origin})

@@ -79,7 +79,8 @@ def benchmark_page(
     _costs(page, ranked.dropna(subset="rmse"), headline, styles)
     page.heading("To reproduce this")
     versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
-    page.facts({"Command": record["command"], "Data hash": record["data_hash"], "With": versions})
+    command = record["command"] or "none: this was made in a notebook or at a prompt"
+    page.facts({"Command": command, "Data hash": record["data_hash"], "With": versions})
     return page
 
 
@@ -248,7 +249,7 @@ def _faults(page: Page, entries: pd.DataFrame, names: list[str]) -> None:
     cases = own.groupby(["estimator", "case"])["rmse"].agg(lambda x: x.mean(skipna=False))
     rmse = cases.unstack().reindex(names)
     page.heading("Sensor faults")
-    page.text("RMSE over the entries with each fault: before it, while it lasts, and after it.")
+    page.text("RMSE of the entries with each fault: over all of each, not only while it lasts.")
     page.table(["Estimator", *rmse.columns], rmse.itertuples())
 
 

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from battery_sim.core.errors import warn
 from battery_sim.core.files import PathLike, atomic, spreadsheet_text, write_text
+from battery_sim.core.ownership import is_marked
 from battery_sim.evaluation.differences import compare
 from battery_sim.evaluation.provenance import record
 from battery_sim.evaluation.scoring import Scoreboard
@@ -38,7 +40,8 @@ def write_benchmark(
     write_csv(runs, folder / "results.csv")
     write_csv(summary(entries, ["ambient"]), folder / "summary.csv")
     write_csv(entries, folder / "entries.csv")
-    write_csv(compare(runs), folder / "differences.csv")
+    flattered = runs.groupby("estimator")["trained_on"].transform("any")
+    write_csv(compare(runs[~flattered]), folder / "differences.csv")
     for name, content in (
         ("results.json", plain.assign(**version).to_dict("records")),
         ("record.json", version | recorded),
@@ -47,8 +50,11 @@ def write_benchmark(
     with atomic(folder / "traces.parquet") as draft:
         board.traces.table().assign(**version).to_parquet(draft, index=False)
     for name, table in tables.items():
-        write_table(table, folder / "tables" / name)
+        write_table(table._replace(notes=board.notes), folder / "tables" / name)
     for name, figure in page.named_figures.items():
         write_vector_figure(figure, folder / "figures" / name)
     page.write(folder / "report.html")
+    drawn = (file for file in (folder / "figures").glob("*.pdf") if is_marked(file))
+    if stale := sorted({file.stem for file in drawn} - page.named_figures.keys()):
+        warn(f"{folder / 'figures'} still holds an earlier benchmark's {', '.join(stale)}.")
     return folder / "report.html"

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,8 +15,14 @@ from battery_sim import __version__
 from battery_sim.core.files import atomic, write_text
 
 MARK = f"Made by battery-sim {__version__}"
+# pdfLaTeX stops at a Greek letter in text. It has commands for these.
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+}
 _LATEX = str.maketrans(
     {
+        **{k: f"$\\{name.title() if k.isupper() else name}$" for k, name in _GREEK.items()},
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
         # In braces, or a row that starts with one would be read as part of the line break before.
         **{sign: f"{{{sign}}}" for sign in "[]*"},
@@ -39,6 +46,8 @@ class PaperTable(NamedTuple):
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    """What whoever quotes the figures must know. LaTeX has them as comments."""
 
 
 def figure_text(value: float) -> str:
@@ -56,18 +65,24 @@ def markdown(table: PaperTable) -> str:
     header, *rows = (" | ".join(map(escaped, row)) for row in (table.header, *table.rows))
     rule = " | ".join(["---", *["---:"] * (len(table.header) - 1)])
     lines = [f"| {line} |" for line in (header, rule, *rows)]
-    return "\n".join([f"<!-- {MARK} -->", "", escaped(table.caption), "", *lines, ""])
+    parts = [f"<!-- {MARK} -->", escaped(table.caption), "\n".join(lines)]
+    return "\n\n".join([*parts, *(f"Note: {escaped(note)}" for note in table.notes)]) + "\n"
 
 
 def latex(table: PaperTable) -> str:
+    def escaped(text: str) -> str:
+        # The empty group keeps two hyphens from joining into a dash.
+        return "-{}".join(part.translate(_LATEX) for part in re.split("-(?=-)", _one_line(text)))
+
     def line(row: Sequence[str]) -> str:
-        return " & ".join(_one_line(text).translate(_LATEX) for text in row) + r" \\"
+        return " & ".join(map(escaped, row)) + r" \\"
 
     lines = [
         f"% {MARK}. It needs the package booktabs.",
+        *(f"% Note: {_one_line(note)}" for note in table.notes),
         r"\begin{table}",
         r"\centering",
-        rf"\caption{{{_one_line(table.caption).translate(_LATEX)}}}",
+        rf"\caption{{{escaped(table.caption)}}}",
         rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
         r"\toprule",
         line(table.header),

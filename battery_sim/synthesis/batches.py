@@ -15,6 +15,7 @@ from battery_sim.core.runs import make_run
 from battery_sim.synthesis.planning import Run
 from battery_sim.synthesis.sensors import measure
 
+Container: TypeAlias = Literal["memory", ".zarr", ".nc"]
 Signals = dict[str, np.ndarray]
 Chunk: TypeAlias = Any
 """The bytes that a file stores; or an array, for a dataset in memory."""
@@ -30,7 +31,7 @@ class Chunking:
     runs: int
     samples: int
     members: int
-    container: Literal["memory", ".zarr", ".nc"]
+    container: Container
 
     def batches(self, total_runs: int) -> int:
         return -(-total_runs // self.runs)

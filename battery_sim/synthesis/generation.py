@@ -58,7 +58,7 @@ def generate(
         write_dataset(plan, target, workers, scheduler)
         return open_data(target)
     size = sizing.estimate_size(plan)
-    layout = sizing.choose_layout(plan, size, "memory")
+    layout = sizing.choose_layout(plan, size, None)
     sizing.check_room(size, layout, None)
     parts = sorted(_parts(Work(plan, layout, None), (), workers, scheduler), key=lambda p: p.index)
     summary = Contents()
@@ -88,7 +88,7 @@ def write_dataset(
     plan: Plan, target: Path | str, workers: int | None, scheduler: "Scheduler | None"
 ) -> Contents:
     size = sizing.estimate_size(plan)
-    layout = sizing.choose_layout(plan, size, Path(target).suffix.lower())
+    layout = sizing.choose_layout(plan, size, target)
     opening: AbstractContextManager[tuple[Draft | RemoteDraft, set[int]]]
     if isinstance(target, str):
         sizing.check_working_memory(size, layout)

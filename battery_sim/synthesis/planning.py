@@ -25,7 +25,7 @@ from battery_sim.synthesis.draws import Given, possibilities
 from battery_sim.synthesis.grids import Grid, Grids, identity
 from battery_sim.synthesis.lives import Lives
 from battery_sim.synthesis.recipe import TABLE_CHECKS, Recipe
-from battery_sim.synthesis.sensors import NO_FAULT, check_fault_is_named
+from battery_sim.synthesis.sensors import NO_FAULT, check_fault_is_named, doubt_units
 
 MAX_PAIRINGS = 10_000
 ACTIVE_MATERIAL_LOSS = 0.5
@@ -94,12 +94,19 @@ class Plan:
                 f"it pairs cells, models, loads and repeats in over {MAX_PAIRINGS:,} ways. "
                 "Split it, or vary one cell with `variation`."
             )
+        sensors = {
+            key.removeprefix("sensors."): grid.possible(key)
+            for key in grid.axes
+            if key.startswith("sensors.")
+        }
         for source, model in product(*choices[:2]):
             if (key := (identity(source), model)) not in self._cell_indices:
                 self._cell_indices[key] = len(self.cells)
                 self.cells.append(_open_cell(source, model, self.recipe.folder))
             cell = self.cells[self._cell_indices[key]]
             _check_parameters(cell, grid)
+            if sensors:
+                doubt_units(cell, sensors)
             self._lives.open(
                 self._cell_indices[key], cell, grid, self.recipe.seed, self.recipe.folder
             )

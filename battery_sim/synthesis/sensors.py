@@ -1,15 +1,18 @@
 """What a battery management system would measure of the true signals."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from battery_sim.core.errors import InputError, check_choice
+from battery_sim.core.errors import InputError, check_choice, warn
+from battery_sim.core.interfaces import Cell
 from battery_sim.core.runs import MEASURED
 from battery_sim.core.sensors import FAULTS, Fault, SensorError
 from battery_sim.synthesis.draws import Check, Given, within
 
 NO_FAULT = "none"
+IMPLAUSIBLE_VOLTAGE = 0.1
+"""As a share of the nominal voltage: an error of that size is about a third of the OCV curve."""
 _RANGES = {
     "gain": (-0.5, 0.5),
     "offset": (-1e3, 1e3),
@@ -34,6 +37,24 @@ def check_fault_is_named(keys: set[str]) -> None:
     """Of a grid's dotted keys: a fault's times without its name would do nothing."""
     if keys & {"sensors.fault_start", "sensors.fault_duration"} and "sensors.fault" not in keys:
         raise InputError(f"sensors: the fault has no name. Add `fault`: {', '.join(FAULTS)}.")
+
+
+def doubt_units(cell: Cell, extremes: Mapping[str, Sequence[Given]]) -> None:
+    """Warn of errors that no working sensor has, as when millivolts are given for volts.
+
+    `extremes` has the least and the greatest value of each key of a recipe's sensors.
+    """
+    one_c = max(extremes.get("reference_ah", [cell.soc_reference_ah]))
+    volts = IMPLAUSIBLE_VOLTAGE * cell.nominal_voltage
+    limits = {"series_resistance": (volts / one_c, "Ω")}
+    for error in ("offset", "noise", "resolution"):
+        limits |= {f"current_{error}": (one_c, "A"), f"voltage_{error}": (volts, "V")}
+    for key, (limit, unit) in limits.items():
+        if abs(worst := max(extremes.get(key, [0]), key=abs)) > limit:
+            warn(
+                f"sensors.{key} of {worst:g} {unit} swamps the readings of {cell.name}. "
+                f"If you meant m{unit}, write {worst / 1000:g}."
+            )
 
 
 def measure(

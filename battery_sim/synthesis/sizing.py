@@ -6,7 +6,6 @@ import shutil
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from battery_sim.core.datasets import MAX_BYTES_IN_MEMORY
 from battery_sim.core.errors import InputError
@@ -14,7 +13,7 @@ from battery_sim.core.interfaces import Cell
 from battery_sim.core.jobs import Mode, Step
 from battery_sim.models.ecm.cell import Circuit
 from battery_sim.models.physics.solver.memory import LANES as PHYSICS_LANES
-from battery_sim.synthesis.batches import Batch, Chunking, run_batch
+from battery_sim.synthesis.batches import Batch, Chunking, Container, run_batch
 from battery_sim.synthesis.planning import Plan, Run
 
 SAMPLED_RUNS = 48
@@ -68,8 +67,11 @@ def member_names(plan: Plan) -> tuple[str, ...]:
     return tuple(str(k + 1) for k in range(max(map(len, names), default=0)))
 
 
-def choose_layout(plan: Plan, size: Size, container: Any) -> Chunking:
+def choose_layout(plan: Plan, size: Size, target: Path | str | None) -> Chunking:
     """Runs that share a processor's lanes go in batches. Any other is worth saving on its own."""
+    container: Container = "memory"
+    if target is not None:
+        container = ".zarr" if Path(target).suffix.lower() == ".zarr" else ".nc"
     most = lanes = 1
     if all(isinstance(cell, Circuit) for cell in plan.cells):
         most, lanes = BATCH_RUNS, LANES

@@ -37,14 +37,21 @@ class Split:
         for name in table:
             check_choice(name, "split", SPLITS)
         lists = {k: v for k, v in table.items() if isinstance(v, list | tuple | str)} if by else {}
-        shares = {name: within(0, 1)(value) for name, value in table.items() if name not in lists}
+        # A lone temperature reads as a share, and a list means nothing until `by` says of what.
+        hint = (
+            ' To hold out whole loads, cells or temperatures, write { by = "ambient", test = [0] }.'
+        )
+        try:
+            shares = {k: within(0, 1)(value) for k, value in table.items() if k not in lists}
+        except InputError as error:
+            raise InputError(f"{error}{hint}") from None
         if by and not table:
             return cls(by=by)
         rest = "test" if "train" in lists else "train"
         if lists and rest not in shares:
             shares[rest] = max(1 - sum(shares.values()), 0.0)
         if not math.isclose(sum(shares.values()), 1, abs_tol=0.011):
-            raise InputError(f"the shares add up to {sum(shares.values()):g}. Make it 1.")
+            raise InputError(f"the shares add up to {sum(shares.values()):g}. Make it 1.{hint}")
         named: list[tuple[Hashable, int]] = [
             (number(value) if by == "ambient" else str(value), SPLITS.index(name))
             for name, values in lists.items()

@@ -1,7 +1,6 @@
 """The benchmark as users call it: the scores, and on request all their files."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
 
@@ -9,12 +8,13 @@ from battery_sim.core.cluster import Scheduler
 from battery_sim.core.files import PathLike, check_folder
 from battery_sim.cyclers.collecting import Sources
 from battery_sim.evaluation.benchmark import evaluate
+from battery_sim.evaluation.opening_estimators import Estimators
 from battery_sim.evaluation.tables import by_run
 from battery_sim.models.cells import CellLike
 
 
 def benchmark(
-    estimators: Any,
+    estimators: Estimators,
     data: Sources,
     *,
     cell: CellLike | None = None,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from battery_sim.core.cluster import Scheduler, mapper
 from battery_sim.core.errors import InputError, check_choice, warn
@@ -33,6 +34,8 @@ COLUMNS = [
 ]
 
 Point = dict[str, Any]
+Axes = dict[str, list[Any]]
+"""The values to try of each setting."""
 
 
 def sweep(
@@ -58,7 +61,7 @@ def sweep(
             default, those of the four that the recipe has, around its own, one at a time.
         cell: For the recipes that are built on a cell.
         settings: Changes to the recipe that hold throughout, by dotted key.
-        scenario: Of the benchmark: full, mid, sensors or field.
+        scenario: Of the benchmark: full, mid, sensors, field or road.
         seeds: How many seeds to train each combination on, or which.
         one_at_a_time: Try one setting's values, keep the best, and go on to the next setting, in
             place of every combination.
@@ -119,11 +122,11 @@ def sweep(
     return table
 
 
-def _search_all(axes: Mapping[str, list], score: Callable[[list[Point]], list[float]]) -> None:
+def _search_all(axes: Axes, score: Callable[[list[Point]], list[float]]) -> None:
     score([dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())])
 
 
-def _search_in_turn(axes: Mapping[str, list], score: Callable[[list[Point]], list[float]]) -> None:
+def _search_in_turn(axes: Axes, score: Callable[[list[Point]], list[float]]) -> None:
     best: Point = {}
     for key, values in axes.items():
         points = [best | {key: value} for value in values]
@@ -132,7 +135,7 @@ def _search_in_turn(axes: Mapping[str, list], score: Callable[[list[Point]], lis
 
 def _trial(
     training: Runs,
-    held_out: list,
+    held_out: list[xr.Dataset],
     cell: CellLike | None,
     scenario: str,
     seeds: list[int],
@@ -147,7 +150,7 @@ def _trial(
     return summary(entries)[COLUMNS].iloc[0].to_dict()
 
 
-def _checked(vary: object) -> dict[str, list]:
+def _checked(vary: object) -> Axes:
     if not isinstance(vary, Mapping):
         raise InputError('vary should map settings to their values, such as {"size": [8, 16]}.')
     for key, values in vary.items():
@@ -175,14 +178,14 @@ def _own(recipe: EstimatorRecipe, keys: Iterable[str]) -> Point:
     return {key: short[key] if key in short else _get(recipe, key) for key in keys}
 
 
-def _around(recipe: EstimatorRecipe) -> dict[str, list]:
+def _around(recipe: EstimatorRecipe) -> Axes:
     size, window, corners = _own(recipe, ("size", "window", "corners")).values()
     if not size:
         raise InputError(
             f"{recipe.name} has no network to size. Say which of its settings to vary: "
             "--vary KEY=1,2 (vary= in Python)."
         )
-    axes: dict[str, list] = {"size": [max(round(size * k), 2) for k in (0.25, 0.5, 1, 2)]}
+    axes: Axes = {"size": [max(round(size * k), 2) for k in (0.25, 0.5, 1, 2)]}
     if recipe.kind == "network" and _get(recipe, "network.type") is None:
         axes["depth"] = [1, 2, 3]
     if window:

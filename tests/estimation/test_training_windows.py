@@ -61,8 +61,9 @@ def test_streamed_windows_are_the_same_and_batches_meet_each_once(data, tmp_path
     save_data(data, tmp_path / "data.nc")
     held = bs.windows(data, length=8, sequence=True)
     streamed = bs.windows(tmp_path / "data.nc", length=8, sequence=True, stream=True)
-    for index in (3, -1, np.s_[2:9], [5, 1], np.s_[:, -1], np.s_[4, :2]):
-        np.testing.assert_array_equal(streamed.x[index], held.x[index])
+    simple = (3, -1, np.s_[2:9], [5, 1], np.s_[:, -1], np.s_[4, :2])
+    for index in (*simple, np.s_[..., 0], np.s_[:, :, [1, 0]], np.s_[[1, 2], [3, 4]], ()):
+        np.testing.assert_array_equal(streamed.x[index], held.x[index], strict=True)
     targets = np.concatenate([y[:, 0] for _, y in streamed.batches(16, seed=1)])
     assert list(targets) != sorted(targets) == list(held.y[:, 0])
     with pytest.raises(bs.InputError, match="streamed"):
@@ -73,6 +74,7 @@ def test_windows_that_outgrow_memory_are_streamed():
     run = ramp(0, 200_000)
     tracemalloc.start()
     x, y = bs.windows(run, length=5000, stride=1)
+    assert x[:, -1].shape == (len(y), 3)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 4 * np.prod(x.shape) > 10 * module.MAX_BYTES_IN_MEMORY > 100 * peak
@@ -87,6 +89,9 @@ def test_windows_that_outgrow_memory_are_streamed():
         ({"split": "validation"}, "there are none"),
         ({"split": "tset"}, "Unknown split"),
         ({"inputs": ["volts"]}, "Did you mean 'voltage'"),
+        ({"period": 0}, "period is 0 s"),
+        ({"scaling": "minmax"}, "always standardised"),
+        ({"target": ["soc", "voltage"]}, "Name one variable"),
         ({"target": "sox"}, "Did you mean 'soc'"),
     ],
 )

@@ -1,4 +1,5 @@
 import json
+import zipfile
 
 import pandas as pd
 import pytest
@@ -44,6 +45,19 @@ def test_every_lab_file_is_data_whatever_its_ending(cli, ideal_run, ideal_cell, 
     flags = ("--cell", cell, "--soc", 1, "--capacity", 3, "--scenario", "full", "--json")
     rows = json.loads(cli("benchmark", *files, "-e", "coulomb", "ocv", *flags).out)
     assert [row["estimator"] for row in rows] == 2 * ["coulomb"] + 2 * ["ocv"]
+
+
+def test_the_data_may_come_after_the_estimators_and_the_scenarios(cli, arguments):
+    command, data, *options = arguments
+    rows = json.loads(cli(command, "--scenario", "full", "mid", *options, data, "--json").out)
+    assert {row["estimator"] for row in rows} == {ODD_NAME, "broken", "ekf"}
+    assert {row["scenario"] for row in rows} == {"full", "mid"}
+
+
+def test_a_zip_for_mcmasters_test_is_not_taken_for_data(cli, ideal_file, tmp_path):
+    with zipfile.ZipFile(package := tmp_path / "entry.zip", "w") as archive:
+        archive.writestr("Model.py", "")
+    assert "Unzip it" in cli("benchmark", ideal_file, "-e", "ocv", package).err
 
 
 def test_the_printed_table_has_a_row_for_each_estimator_and_temperature(cli, arguments):

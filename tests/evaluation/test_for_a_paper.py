@@ -1,8 +1,10 @@
 import json
 import shlex
+import sys
 import tomllib
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from xml.etree import ElementTree
 
 import numpy as np
@@ -67,7 +69,9 @@ def test_an_estimator_that_is_already_fitted_is_left_as_it_is(ideal_data, exact)
     assert scored(spoil, {"fit": False}) < 1e-3
     assert scored(spoil, fitted=True) < 1e-3
     assert scored(spoil, weights_=[1]) < 1e-3
-    assert scored(lambda self, x, y: spoil(self, x)) < 1e-3
+    assert scored(spoil, lambda_=0.1) > 50
+    with pytest.warns(bs.BatteryWarning, match="as it was given: the benchmark trains only"):
+        assert scored(lambda self, x, y: spoil(self, x)) < 1e-3
     with pytest.warns(bs.BatteryWarning, match="as it was given.*I take a list of runs"):
         assert scored(refuse) < 1e-3
 
@@ -106,6 +110,28 @@ def test_tables_keep_any_name_as_text():
     assert row in latex(table)
     assert r"\caption{50 \% of it}" in latex(table)
     assert latex(table).isascii()
+    greek = latex(PaperTable("", ["Δλ--net"], [], notes=["a\n\\input{x}"]))
+    assert r"$\Delta$$\lambda$-{}-net" in greek
+    assert "\n% Note: a \\input{x}\n" in greek
+
+
+def test_every_file_of_a_second_benchmark_says_what_flatters_it_or_is_stale(
+    ideal_data, exact, tmp_path, monkeypatch, recwarn
+):
+    (tmp_path / "figures").mkdir()
+    for name, text in (("sensor-cases", "Made by battery-sim"), ("mine", "My own")):
+        (tmp_path / "figures" / f"{name}.pdf").write_text(text)
+    monkeypatch.setitem(sys.modules, "__main__", ModuleType("as in a notebook"))
+    monkeypatch.setattr(sys, "orig_argv", ["python", "-m", "ipykernel_launcher"])
+    estimators = {"a": exact(), "b": exact(), "learnt": Line}
+    data = ideal_data.isel(run=slice(3))
+    bs.benchmark(estimators, data, scenario="full", split="all", output=tmp_path)
+    assert str(recwarn[-1].message).endswith("an earlier benchmark's sensor-cases.")
+    for table in ("ranking.md", "temperatures.tex"):
+        assert "Note: learnt was trained on 2 of" in (tmp_path / "tables" / table).read_text()
+    differences = pd.read_csv(tmp_path / "differences.csv")
+    assert {*differences["estimator"], *differences["other"]} == {"a", "b"}
+    assert json.loads((tmp_path / "record.json").read_text())["command"] == ""
 
 
 def test_the_recorded_command_reproduces_the_scores(cli, ideal_data, ideal_cell, tmp_path):
@@ -168,6 +194,13 @@ def test_an_estimator_that_holds_the_model_behind_the_data_is_pointed_out(ideal_
     other = simulated(ideal_cell, variation={"resistance": 1.1})
     bs.benchmark("ocv", other, cell=ideal_cell, scenario="full")
     assert not [each for each in recwarn if "very model" in str(each.message)]
+
+
+def test_the_model_is_known_in_a_single_slow_log_that_pauses(ideal_cell):
+    load = ["Drive us06 for 10 minutes", "Rest for 1 hour", "Discharge at 1C for 5 minutes"]
+    run = bs.simulate(ideal_cell, load, soc=0.9, period=10, sleep_after=600)
+    with pytest.warns(bs.BatteryWarning, match="ocv holds the very model"):
+        bs.benchmark("ocv", run, cell=ideal_cell, scenario="life")
 
 
 def test_a_test_run_with_a_twin_in_training_is_noticed(ideal_cell, exact):

@@ -65,6 +65,14 @@ def test_a_mcmaster_model_first_gets_an_hour_of_the_first_sample_at_rest(ideal_r
     assert np.array_equal(np.array(given[3600:])[:, 0], -run["current"])
 
 
+def test_an_exported_model_file_is_converted_from_its_own_capacity(ideal_run, tmp_path):
+    soc = "1 - (1 - (X[1] - 0.02 * X[0] - 3) / 1.2) * 3 / SOC_REFERENCE_AH"
+    text = f"SOC_REFERENCE_AH = 3.3\ndef Model(X, z=None):\n    return {soc}, z\n"
+    (tmp_path / "Model.py").write_text(text)
+    table = bs.benchmark(tmp_path / "Model.py", ideal_run(samples=600), scenario="full")
+    assert table["rmse"].item() < 1e-3
+
+
 def test_a_python_file_gives_a_class_an_instance_or_a_function(ideal_run, tmp_path):
     (tmp_path / "own_constants.py").write_text("OHM = 0.02\n")
     (tmp_path / "mine.py").write_text(

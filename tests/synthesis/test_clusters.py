@@ -169,13 +169,19 @@ TIMES = ["step_us", "training_seconds"]
 
 
 @pytest.mark.filterwarnings("ignore::battery_sim.BatteryWarning")
-def test_a_benchmark_trains_and_scores_on_a_cluster_as_it_does_here(scheduler, recipe, tmp_path):
+def test_a_benchmark_trains_and_scores_on_a_cluster_as_it_does_here(
+    scheduler, recipe, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)  # The worker is elsewhere, and cannot see this cell.
+    bs.load_cell("lg-hg2").save("own-cell.json")
     data = bs.generate(recipe, runs=12, output=tmp_path / "data.zarr")
     tables = []
     for address, pid in ((scheduler, os.getpid()), (None, 0)):
         (tmp_path / "mine.py").write_text(MINE.format(pid=pid))
         estimators = ["svr", f"{tmp_path}/mine.py", f"{tmp_path}/mine.py:cheat"]
-        table = bs.benchmark(estimators, data, seeds=2, scenario="full", scheduler=address)
+        table = bs.benchmark(
+            estimators, data, cell="own-cell.json", seeds=2, scenario="full", scheduler=address
+        )
         tables.append(table.drop(columns=TIMES, errors="ignore"))
     pd.testing.assert_frame_equal(*tables)
     assert set(table.loc[table["problem"] != "", "estimator"]) == {"cheat"}

@@ -3,6 +3,7 @@ import pytest
 import battery_sim as bs
 from battery_sim.core import catalog
 from battery_sim.core.files import read_toml
+from battery_sim.synthesis.generation import make_plan
 from battery_sim.synthesis.recipe import load_recipe
 
 GOOD = 'cell = "lg-hg2"\nload = "us06"\n'
@@ -94,3 +95,16 @@ def test_a_recipe_too_large_for_the_disk_or_the_memory_is_refused_with_its_size(
     assert [file.name for file in tmp_path.iterdir()] == ["huge.toml"]
     with pytest.raises(bs.InputError, match="GB of memory"):
         bs.generate("drive-cycles", runs=100_000)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "message"),
+    [
+        ({"voltage_noise": 1}, "voltage_noise of 1 V .* write 0.001"),
+        ({"current_offset": {"uniform": [-110, 50]}}, "If you meant mA, write -0.11"),
+        ({"series_resistance": [0, 0.5]}, "If you meant mΩ, write 0.0005"),
+    ],
+)
+def test_sensor_errors_in_the_wrong_unit_are_pointed_out(sensors, message):
+    with pytest.warns(bs.BatteryWarning, match=message):
+        make_plan({"cell": "lg-hg2", "load": "us06", "split": "test", "sensors": sensors})

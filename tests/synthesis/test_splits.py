@@ -93,7 +93,9 @@ def test_a_held_out_cycle_that_a_training_mix_draws_on_is_pointed_out(cell):
         ({"split": {"by": "lod"}}, "Did you mean 'load'"),
         ({"split": {"by": "load", "test": ["us07"]}}, "Did you mean 'us06'"),
         ({"split": {"by": "load", "test": ["us06"], "train": ["us06"]}}, "named in two splits"),
-        ({"split": {"test": ["us06"]}}, "split: got"),
+        ({"split": {"test": ["us06"]}}, "split: got.*To hold out whole loads"),
+        ({"split": {"by": "ambient", "test": 0}}, r"add up to 0.*test = \[0\]"),
+        ({"split": {"by": "ambient", "test": 25}}, r"got 25.*test = \[0\]"),
         ({"split": {"by": "ambient"}, "ambient": {"uniform": [0, 9]}}, "cannot be held out"),
     ],
 )
