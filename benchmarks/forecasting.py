@@ -6,14 +6,13 @@ The recipe's settings were chosen on the runs at 40 °C.
 
 from functools import partial
 
-import numpy as np
 import pandas as pd
 from pages import publish
 from trainings import SEEDS, dataset, digest, kept_table, run_parts, select, table
 
 import battery_sim as bs
 from battery_sim.core.datasets import get_run
-from battery_sim.core.runs import MEASURED
+from battery_sim.core.runs import MEASURED, loaded_span
 from battery_sim.estimation.forecasting.forecaster import LEARNERS, forecast_errors
 from battery_sim.estimation.recipes import load_recipe
 
@@ -26,41 +25,32 @@ PUBLISHED = {
 
 
 def run_of(cycle):
-    return get_run(select(dataset("calce-a123"), cycle=[cycle], ambient=[AMBIENTS[cycle]]), 0)
+    run = get_run(select(dataset("calce-a123"), cycle=[cycle], ambient=[AMBIENTS[cycle]]), 0)
+    return run[[*MEASURED, "soc"]].isel(time=loaded_span(run))
 
 
-def hindsight(run):
-    """RMSE of least squares that is fitted to the very run that it scores, by what it reads."""
-    *signals, soc = (run[name].values[::10] for name in (*MEASURED, "soc"))
-    steps = np.diff(soc, prepend=soc[0])
-
-    def past(values, count):
-        return [values[k : soc.size - count + k] for k in range(count)]
-
-    ours = [column for values in (*signals, steps) for column in past(values, 4)]
-    inputs = {
-        "our inputs": ours,
-        "those, and the signals at the forecast's own time": ours + [s[4:] for s in signals],
-        "the last 40 steps of SOC": past(steps, 40),
-    }
-    found = {}
-    for name, columns in inputs.items():
-        x = np.column_stack([*columns, np.ones_like(columns[0])])
-        y = steps[-len(x) :]
-        found[name] = 100 * np.std(y - x @ np.linalg.lstsq(x, y)[0])
-    return found
+def _means(run):
+    return run.coarsen(time=10, boundary="trim").mean()
 
 
-def errors(horizons=(1,), models=("lstm",), **settings):
+def _with_coming_signals(run):
+    return run.assign({name: run[name].shift(time=-10) for name in MEASURED}).dropna("time")
+
+
+def as_logged(run):
+    return run
+
+
+def errors(horizons=(1,), models=("lstm",), read=as_logged, **settings):
     """The errors on each run, for each seed. Only the LSTMs depend on it."""
     recipe = load_recipe("lstm-online").override(settings)
 
     def score(cycle, seed):
         seeded = [model for model in models if seed == 0 or model.startswith("lstm")]
-        forecasts = bs.train(recipe, seed=seed).forecast(run_of(cycle), horizons, seeded)
+        forecasts = bs.train(recipe, seed=seed).forecast(read(run_of(cycle)), horizons, seeded)
         return forecast_errors(forecasts).assign(cycle=cycle, seed=seed)
 
-    key = digest(recipe.settings, horizons, models)
+    key = digest(recipe.settings, horizons, models, read.__name__)
     return pd.concat(
         kept_table(f"lstm-online-{key}-{cycle}-{seed}", partial(score, cycle, seed))
         for cycle in AMBIENTS
@@ -77,20 +67,17 @@ def _figures(table):
     ]
 
 
-def _table(found, published):
-    rows = {
-        (horizon, f"`{model}`"): [published.get(model, "") * (horizon == 1), *_figures(own)]
-        for (horizon, model), own in found.groupby(["horizon", "model"])
-    }
-    shown = table(["steps ahead", "model"], ["published", *COLUMNS], rows)
-    return shown.assign(seeds=found.groupby(["horizon", "model"])["seed"].nunique().values)
-
-
 def models():
     found = pd.concat([errors(models=LEARNERS), errors(horizons=(3, 5))])
-    publish("forecaster", _table(found, PUBLISHED))
-    floors = pd.DataFrame([hindsight(run_of(cycle)) for cycle in AMBIENTS], COLUMNS).T
-    publish("forecaster-hindsight", floors.rename_axis("least squares on"), digits=3)
+    rows = {
+        (horizon, f"`{model}`"): [
+            PUBLISHED.get(model, "") * (horizon == 1),
+            *_figures(own),
+            own["seed"].nunique(),
+        ]
+        for (horizon, model), own in found.groupby(["horizon", "model"])
+    }
+    publish("forecaster", table(["steps ahead", "model"], ["published", *COLUMNS, "seeds"], rows))
 
 
 def caps():
@@ -100,10 +87,22 @@ def caps():
     publish("forecaster-caps", table(["cap"], [*COLUMNS, "mean lag"], rows))
 
 
-def every_second():
-    """The paper says 10 s, but its counts of iterations suggest that a step is 1 s."""
-    publish("forecaster-every-second", _table(errors(period=1.0), PUBLISHED))
+def readings():
+    """The same LSTM, under each way in which the paper's protocol may differ from ours."""
+    cases = {
+        "every tenth sample, as above": errors(),
+        "the mean of every ten samples": errors(read=_means),
+        "every sample, as its counts of iterations suggest": errors(period=1.0),
+        "every tenth, with inputs that span the greatest lag": errors(history=40),
+        "every tenth, with the signals at the forecast's own time": errors(
+            read=_with_coming_signals
+        ),
+    }
+    rows = {"published": [*PUBLISHED["lstm"].split(" / "), ""]}
+    for case, found in cases.items():
+        rows[case] = [*_figures(found.query("model == 'lstm'")), len(SEEDS)]
+    publish("forecaster-readings", table(["a step is"], [*COLUMNS, "seeds"], rows))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"models": models, "caps": caps, "every-second": every_second})
+    run_parts(__doc__, {"models": models, "caps": caps, "readings": readings})

@@ -22,6 +22,7 @@ from trainings import (
     trained,
 )
 
+import battery_sim as bs
 from battery_sim.core.datasets import iter_runs, stack
 from battery_sim.core.runs import discharged_ah, loaded_span
 from battery_sim.estimation.networks.estimator import NetworkEstimator
@@ -33,7 +34,7 @@ PUBLISHED = {
     "LSTM + UKF": ("0.73", "0.29", "1.11", "0.93", "0.92", "1.03", "1.06"),
 }
 COLUMNS = [*map(degrees, AMBIENTS[:-1]), "unseen room", "seeds"]
-THEIR_NOISE, SMALL_NOISE = 1e-5, 1e-8
+THEIR_NOISE = 1e-5
 PROCESS_NOISES = (THEIR_NOISE, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-13)
 EVERY_SECOND = {
     "network.hidden": [32],
@@ -47,11 +48,15 @@ EVERY_SECOND = {
 
 @cache
 def as_published():
+    return _labelled(iter_runs(dataset("calce-a123")))
+
+
+def _labelled(runs):
     """The ambient is the temperature, and each run is labelled from 1 at its start to 0 at its end.
 
     The filter counts charge on the mean of what the training runs delivered.
     """
-    runs = [run.isel(time=loaded_span(run)) for run in iter_runs(dataset("calce-a123"))]
+    runs = [run.isel(time=loaded_span(run)) for run in runs]
     delivered = [np.ptp(discharged_ah(run)) for run in runs if run.attrs["split"] == "train"]
     labelled = [
         run.assign(
@@ -135,27 +140,42 @@ def _on_the_training_runs_charge():
 
 
 def second_profile():
-    """The paper trains on two profiles and we have one, so FUDS stands in for DST at some ambients.
-
-    That shows the network its test profile, so this bounds what the missing runs cost.
-    """
+    """What is left of the miss once the network has met its test profile at other ambients."""
     relabelled, ratios = _on_the_training_runs_charge()
     more = [f"{100 * (ratios[t] - 1):+.1f}".replace("-", "−") for t in AMBIENTS[:-1]]
-    nets, case = trained("lstm-ukf", as_published(), EVERY_SECOND), "FUDS labelled on US06's charge"
+    nets = trained("lstm-ukf", as_published(), EVERY_SECOND)
     rows = {
         "the charge that FUDS delivers beyond US06's, %": [*more, "", ""],
-        case: _row(nets, None, relabelled),
-        f"{case}, with the filter": _row(nets, SMALL_NOISE, relabelled),
+        "FUDS labelled on US06's charge": _row(nets, None, relabelled),
     }
     for ambients in ((0, 20, 40), (10, 30, 50)):
         data = _also_trained_on_fuds(ambients)
         nets = trained("lstm-ukf", data, EVERY_SECOND)
         case = "trained on FUDS at {}, {} and {} °C too".format(*ambients)
         rows[case] = _row(nets, None, data)
-        rows[f"{case}, with the filter"] = _row(nets, SMALL_NOISE, data)
         unseen = select(relabelled, ambient=list(set(AMBIENTS) - set(ambients)))
         rows[f"{case}, labelled on US06's charge"] = _row(nets, None, unseen)
     publish("second-profile", table(["RMSE"], COLUMNS, rows))
+
+
+def missing_runs():
+    """What the DST runs that we lack are worth, on a circuit that can be given them.
+
+    The shipped `a123` replays the lab's three currents at each ambient, until it is empty.
+    """
+    currents = {run.attrs["cycle"]: run[["current"]] for run in iter_runs(as_published())}
+    data = _labelled(
+        bs.simulate("a123", current, temperature=ambient, repeat="empty").assign_attrs(
+            name=f"{cycle} {ambient}", cycle=cycle, split="test" if cycle == "FUDS" else "train"
+        )
+        for cycle, current in currents.items()
+        for ambient in (AMBIENTS if cycle == "FUDS" else AMBIENTS[:-1])
+    )
+    ours = data.isel(run=((data["cycle"] != "DST") | (data["ambient"] == 20)).values)
+    rows = {}
+    for case, runs in (("20 °C, as in our files", ours), ("every ambient, as in the paper", data)):
+        rows[case] = _row(trained("lstm-ukf", runs, EVERY_SECOND), None, data)
+    publish("missing-runs", table(["simulated, with DST at"], COLUMNS, rows))
 
 
 def size():
@@ -164,6 +184,16 @@ def size():
     made = (trained("lstm-ukf", as_published(), each) for each in settings)
     rows = {nets[0].network.shapes[0].units: _row(nets, None) for nets in made}
     publish("lstm-size", table(["units"], COLUMNS, rows))
+
+
+def longer():
+    """The paper trains for hours and we for seconds. At a step of 10 s, more is affordable."""
+    brief = EVERY_SECOND | {"features.period": 10, "training.sequence": 30}
+    rows = {
+        epochs: _row(trained("lstm-ukf", as_published(), brief | {"training.epochs": epochs}), None)
+        for epochs in (100, 800)
+    }
+    publish("lstm-epochs", table(["epochs"], COLUMNS, rows))
 
 
 def baselines():
@@ -178,5 +208,5 @@ def baselines():
 
 
 if __name__ == "__main__":
-    parts = {"32-units": study, "300-units": size, "second-profile": second_profile}
-    run_parts(__doc__, parts | {"baselines": baselines})
+    parts = {"32-units": study, "300-units": size, "longer": longer, "baselines": baselines}
+    run_parts(__doc__, parts | {"second-profile": second_profile, "missing-runs": missing_runs})

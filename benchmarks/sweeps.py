@@ -60,10 +60,10 @@ SWEEPS = {
 def sweeps():
     data, rows = validating(dataset("panasonic")), {}
     for title, points in SWEEPS.items():
-        for point, changes in points.items():
-            nets = trained("fnn-butterworth", data, BASE | changes)
-            rows[title, str(point)] = [nets[0].parameters, *spreads(by_seed(scores(nets, data)))]
-    publish("sweeps", table(["what varies", "value"], ["parameters", "RMSE", "seeds"], rows))
+        nets = (trained("fnn-butterworth", data, BASE | changes) for changes in points.values())
+        *errors, count = spreads(*(by_seed(scores(each, data)) for each in nets))
+        rows[title] = ["; ".join(map(str, points)), "; ".join(errors), count]
+    publish("sweeps", table(["what varies"], ["values", "RMSE", "seeds"], rows))
 
 
 def seeds():
