@@ -16,6 +16,6 @@ nav:
   - Which tests to run: lab-tests.md
   - Fit a cell: [reading.md, fitting.md, doubt.md, fitting-physics.md]
   - Generate datasets: [simulating.md, loads.md, physics.md, ageing.md, generating.md]
-  - Estimate SOC: [build.md, gauge.md, estimators.md, benchmarking.md, export.md]
+  - Estimate SOC: [build.md, gauge.md, estimators.md, baselines.md, benchmarking.md, export.md]
   - Evidence: [results.md, comparing.md, pretraining.md, studies.md]
   - Reference: [reference.md, commands.md, formats.md, glossary.md, architecture.md]
