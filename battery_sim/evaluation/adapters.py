@@ -131,7 +131,8 @@ class Onnx(Adapter):
     """A graph over whole runs, or a one-step graph whose further outputs feed its further inputs.
 
     The signals are three inputs named after them, or else the last axis of the first input. States
-    start at zero. The output named `soc`, or else the first, is the estimate.
+    start at zero, and go on from the outputs named `<input>_out`, or else from the last ones. The
+    output named `soc`, or else the first, is the estimate.
     """
 
     def __init__(self, path: Path):
@@ -158,13 +159,20 @@ class Onnx(Adapter):
         outputs = [port.name for port in self.session.get_outputs()]
         soc = "soc" if "soc" in outputs else outputs[0]
         others = [name for name in outputs if name not in (soc, "std")]
-        self.outputs = [soc, *others[len(others) - len(self.states) :]]
+        named = [f"{port.name}_out" for port in self.states]
+        last = others[len(others) - len(self.states) :]
+        self.outputs = [soc, *(named if set(named) <= set(others) else last)]
         width = [3, *self.signals[0].shape][-1] if self.packed and self.signals else 3
         if not self.signals or len(others) < len(self.states) or width not in (3, None):
             raise InputError(
                 f"{path} takes {', '.join(f'{p.name} {p.shape}' for p in inputs) or 'no input'}. "
                 "Give it one input whose last axis is current, voltage, temperature (or three "
                 "inputs of those names), and one output for each further input that holds state."
+            )
+        if self.states and not self.packed and any(np.prod(_sizes(p)) > 1 for p in self.signals):
+            raise InputError(
+                f"{path} takes several batteries at each step, and the benchmark feeds it one. "
+                "Export it for a single cell, or score the saved estimator."
             )
         stated = self.session.get_modelmeta().custom_metadata_map
         self.soc_reference_ah = _stated_number(stated, "soc_reference_ah", np.nan, path)

@@ -114,5 +114,6 @@ def _doubts(entries: pd.DataFrame) -> Iterable[str]:
                 f"{name} was trained on {seen.size} of the {own['run'].nunique()} runs scored, "
                 f"such as {seen[0]}, so its figures flatter it. Score it on other runs."
             )
-        if own["bias"].median() > IMPOSSIBLE_POINTS:
+        # Over weeks, a charge counter drifts that far in the right unit.
+        if own.loc[own["scenario"] != "life", "bias"].median() > IMPOSSIBLE_POINTS:
             yield f"{name} seems to give SOC in per cent. Return a fraction from 0 to 1."

@@ -137,6 +137,12 @@ def test_soc_in_per_cent_is_pointed_out(ideal_run, exact):
         bs.benchmark(exact(lambda soc, run: 100 * soc), ideal_run(), scenario="full")
 
 
+def test_a_counter_that_drifts_for_days_is_not_taken_to_give_per_cent(ideal_run, exact, recwarn):
+    drifted = exact(lambda soc, run: soc + 3)
+    assert bs.benchmark(drifted, ideal_run(samples=3700), scenario="life")["bias"].item() > 150
+    assert not [each for each in recwarn if "per cent" in str(each.message)]
+
+
 def test_runs_that_were_trained_on_are_noticed_under_any_name(ideal_run):
     runs = [ideal_run(k) for k in range(2)]
     trained = bs.train({"kind": "svr", "samples": 100}, runs)

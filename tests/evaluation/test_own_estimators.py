@@ -116,6 +116,17 @@ def test_a_one_step_onnx_graph_gets_its_state_back(ideal_run, tmp_path):
     assert rmse(onnx_file(tmp_path / "counter.onnx", graph), ideal_run(samples=500)) < 0.06
 
 
+def test_an_onnx_state_is_found_by_its_name_among_further_outputs(ideal_run, tmp_path):
+    graph = """g (float[1] current, float[1] state)
+        => (float[1] soc, float[1] state_out, float[1] status)
+        <float one = {1}, float charge = {10800}>
+        { state_out = Add(state, current)
+          status = Div(state_out, charge) soc = Sub(one, status) }"""
+    assert rmse(onnx_file(tmp_path / "counter.onnx", graph), ideal_run(samples=500)) < 0.06
+    with pytest.raises(bs.InputError, match="several batteries"):
+        rmse(onnx_file(tmp_path / "pack.onnx", graph.replace("[1]", "[4]")), ideal_run())
+
+
 def test_an_onnx_file_that_cannot_serve_is_refused(ideal_run, tmp_path):
     wide = onnx_file(tmp_path / "a.onnx", "g (float[N, 5] x) => (float[N, 5] y) { y = Relu(x) }")
     with pytest.raises(bs.InputError, match="last axis is current, voltage, temperature"):
