@@ -32,6 +32,8 @@ LEAST_LOAD, LOAD_SPAN = 0.05, 1800.0
 HEALTH_HOURS, NARROW_SWING, SURE = 36.0, 0.23, 0.05
 """The doubt in health is let in around that time, long after any single drive has ended, and as the
 SOC's range grows from the second to twice that. Only an SOC known to the last counts for it."""
+HEADING_SPAN = 0.25
+"""The share of the capacity over which the direction of the charge is averaged."""
 NOISE_STEP, NOISE_GAIN, NOISY, FROZEN_AFTER = 0.001, 0.005, 0.35, 60.0
 """A sensor is noisy if that share of its small changes are reversals of over this many C. Such a
 sensor cannot read the same for these seconds. White noise reverses two times in three."""
@@ -142,11 +144,16 @@ def let_in(s: State) -> float:
 
 
 @equation
+def heading(s: State) -> float:
+    return (HEADING_SPAN * s.heading + s.charge) / (HEADING_SPAN + abs(s.charge))
+
+
+@equation
 def close_sample(s: State) -> None:
     if s.beating > 0:
         s.beat = s.beat_weight = s.beat_current = 0.0
     if s.ticking > 0:
-        s.let_in = max(s.let_in, let_in(s))
+        s.let_in, s.heading = max(s.let_in, let_in(s)), heading(s)
         if s.lived > 1 and s.std < SURE:
             s.highest, s.deepest = max(s.highest, s.soc), max(s.deepest, 1 - s.soc)
         s.lived += (s.waited + max(s.asleep, 0.0)) / HOUR

@@ -24,6 +24,8 @@ BEAT_OPERATIONS, TICK_OPERATIONS, USUAL_TICK = 600, 12_000, 60
 """Of a beat; of a tick, but for the network's layers; and the beats in a tick of a drive."""
 USUAL_C_RATES = (2.0, 4.0)
 """The limits on charge and on discharge, for a cell whose tests are not on record."""
+PLATEAU, PLATEAU_VOLTS = (0.3, 0.9), 0.15
+"""Between these SOCs LFP's OCV rises by under 0.1 V, and that of other cathodes by over 0.2."""
 MOST_CELLS = 1000
 ARRAYS = ("scaling", "first", "second", "last")
 FUNCTIONS: dict[str, Equation] = {
@@ -204,6 +206,7 @@ def model_of(
         most_charge=float(limits[0]),
         coldest=coldest - 2 * TEMPERATURE_MARGIN,
         hottest=hottest + 4 * TEMPERATURE_MARGIN,  # A hard load warms a cell past its chamber.
+        is_flat=bool(np.ptp(np.interp(PLATEAU, cell.ocv_soc, cell.ocv_at(25.0))) < PLATEAU_VOLTS),
         spread=spread,
         **arrays,
     )

@@ -3,7 +3,8 @@
     SOC     dz/dt = OFFSET − (1 + SCALE)·i         i: the measured current, in C
     OFFSET  of the current sensor, in C
     SCALE   the sensor's gain, and lost capacity
-    PAST    the error in the polarisation that is expected from before the start, which fades
+    PAST    what the cell went through unseen: in the first hours the error in the polarisation
+            that is expected from before the start, and from the second day its lost lithium
     LOAD    the circuit's error under load, which changes over an hour or so
     REST    the error of its OCV, which changes as charge moves and hardly at all with time
 
@@ -73,6 +74,14 @@ WARM_HOURS, LASTING_DRIFT = 2.0, 0.03
 """A sensor drifts most while it warms up. This share of that variance an hour goes on for ever."""
 FADE_DRIFT = 1e-4
 """Of the capacity after an hour, which makes a per cent in a year."""
+RIPE_HOURS, STALE_HOURS, SLIGHT_FADE = 24.0, 8.0, 0.02
+"""After the first, PAST stands for lost lithium. Until the fade may be over the last, it is a new
+one after the second."""
+WARP_LEFT = 0.3
+"""The share of the OCV's shift by lost lithium that one shape for all cells cannot follow."""
+SKEW, WORST_SKEW = 0.02, 0.05
+"""A single voltage may be read just after its current, and so hold these shares of the next load's
+drop: as a rule, and in the test for a surprise."""
 GATE, SURPRISE, RELEASE = 2.5, 4.0, 0.3
 """In standard deviations, a miss counts no further than the first. Past the second the count has
 gone wrong, and the third is the share of the excess that joins the SOC's variance."""
@@ -80,8 +89,8 @@ USUAL_MISS, SUREST = 2.0, 0.5
 """In deviations of the OCV's error: a miss that leaves the chord alone, and the least doubt."""
 TINY = 1e-24
 """It keeps a division from being by zero."""
-EXCUSED = 0.15
-"""The share of the drop that widens the test for a surprise."""
+EXCUSED, EXCUSED_EXCESS = 0.15, 0.3
+"""The shares of the drop, and of its correction for resistance, that widen that test too."""
 MOST_OFFSET, LEAST_SCALE, MOST_SCALE, MOST_SOC = 0.08, -0.2, 0.8, 1.005
 """Beyond these no sensor and no usable cell goes."""
 NARROWEST, WIDEST, FLATTEST = 0.01, 0.05, 0.005
@@ -120,6 +129,11 @@ def counted(x: np.ndarray, charge: float, hours: float) -> float:
     return (hours * x[OFFSET] - charge) * (1 + x[SCALE])
 
 
+@equation
+def ripeness(hours: float) -> float:
+    return min(hours / RIPE_HOURS, 1.0) ** 2
+
+
 @procedure
 def predict(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) -> None:
     """x = f(x), P = F·P·F' + Q."""
@@ -146,7 +160,9 @@ def predict(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     drift = trust.offset_drift**2 * (t.hours * factor(y[Y_DRIFT]) + min(slept, 1.0))
     p[OFFSET * UNKNOWNS + OFFSET] += drift * (LASTING_DRIFT + 1 / (1 + t.lived / WARM_HOURS))
     p[SCALE * UNKNOWNS + SCALE] += trust.health**2 * t.ageing + FADE_DRIFT**2 * (t.hours + slept)
-    forget(x, p, PAST, 0.0 if t.slept < 0 else 1 / (1 + t.is_blind * t.hours / WHITE_HOURS))
+    stale = ripeness(t.lived) * (t.hours + slept) / STALE_HOURS / (1 + (t.fade / SLIGHT_FADE) ** 2)
+    stale += t.is_blind * t.hours / WHITE_HOURS
+    forget(x, p, PAST, 0.0 if t.slept < 0 else 1 / (1 + stale))
     forget(x, p, LOAD, 1 / (1 + t.hours * factor(y[Y_FORGETTING]) + slept))
     forget(x, p, REST, 1 / (1 + t.moved / REST_SPAN + (t.hours + slept) / REST_HOURS))
 
@@ -169,6 +185,7 @@ def aim(trust: Trust, x: np.ndarray, t: Tick, y: np.ndarray) -> tuple[float, flo
     slow = SLOW_EXCESS * t.excess + trust.slow * y[Y_SLOW]
     past = (t.was_driven + trust.past * y[Y_PAST]) * t.past_lag * settled(t, x[SOC])
     surface = x[SOC] + t.behind - slow * t.lag - past + SOC_UNIT * y[Y_SOC]
+    surface += ripeness(t.lived) * t.warp * x[PAST]
     drop = (t.excess + trust.fast * y[Y_FAST]) * t.fast + slow * t.slow
     drop += (t.was_driven + trust.past * y[Y_PAST_DROP]) * t.past_drop
     drop += (t.branch + trust.branch * y[Y_BRANCH]) * t.past_branch
@@ -236,11 +253,11 @@ def measure(x: np.ndarray, p: np.ndarray, which: int, value: float, precision: f
 
 @procedure
 def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) -> float:
-    """Take in the voltage, the offset and a full charge. Gives the miss, in units of a surprise."""
+    """Take in the voltage, and then the anchors. Gives the miss, in units of a surprise."""
     h, shared = scratch(UNKNOWNS), scratch(UNKNOWNS)
     surface, measured = aim(trust, x, t, y)
     slow = t.slow + t.slope * t.lag
-    axis = trust.axis + t.warp
+    axis = trust.axis + WARP_LEFT * abs(t.warp)
     rested = trust.voltage**2 + (trust.hysteresis * t.hysteresis) ** 2 + (axis * t.slope) ** 2
     opened = settled(t, x[SOC])
     opening = t.was_driven * t.past_lag * t.past_pace * (1 - opened) if opened > 0 else 0.0
@@ -256,7 +273,11 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     variance = white * factor(2 * y[Y_WHITE]) * WHITE_HOURS / (t.hours + WHITE_HOURS / 10)
     unsettled = trust.recent * t.past_drop * (1 - t.is_blind) * factor(y[Y_UNSETTLED])
     variance += unsettled**2 * SETTLING_HOURS / (t.hours + SETTLING_HOURS / 30)
-    miss = min(measured, t.ceiling) - t.ocv - t.slope * (surface - t.surface)
+    variance += (SKEW * t.next_load * t.volts_per_c) ** 2
+    # The warp is inside `surface` already, since the OCV is far from straight over its reach.
+    warped = t.slope * ripeness(t.lived) * t.warp
+    h[PAST] += warped
+    miss = min(measured, t.ceiling) - t.ocv - t.slope * (surface - t.surface) + warped * x[PAST]
     for j in range(UNKNOWNS):
         miss -= h[j] * x[j] if j != SOC else 0.0
         for k in each(UNKNOWNS):
@@ -266,6 +287,8 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     miss *= 1 - t.is_deaf
     # A circuit is now and then far more wrong than usual, which is no reason to doubt the count.
     excused = variance + trust.voltage**2 + (EXCUSED * (abs(t.fast) + abs(slow))) ** 2
+    excused += (WORST_SKEW * t.next_load * t.volts_per_c) ** 2
+    excused += (EXCUSED_EXCESS * t.excess * t.fast) ** 2
     surprise = abs(miss) / (SURPRISE * math.sqrt(excused))
     # Let go of the SOC, and a little of the offset, but not of what is known of the capacity.
     released = min(RELEASE * max(miss**2 - SURPRISE**2 * excused, 0.0) / t.slope**2, FIRST_STD**2)
@@ -274,9 +297,22 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     shared[SOC] += released * h[SOC]
     variance += released * h[SOC] ** 2
     # However long it is read, a voltage cannot place the SOC much better than the OCV is known.
-    spare = max(p[0] - SUREST**2 * max((h[REST] / t.slope) ** 2 - t.warp**2, 0.0), 0.0)
+    unknowable = max((h[REST] / t.slope) ** 2 - (WARP_LEFT * t.warp) ** 2, 0.0)
+    spare = max(p[0] - SUREST**2 * unknowable, 0.0)
     weight = min(1 / max(variance, miss**2 / GATE**2), spare / (shared[SOC] ** 2 + TINY))
-    update(x, p, shared, (1 - t.is_deaf) * weight, miss)
+    weight *= 1 - t.is_deaf
+    update(x, p, shared, weight, miss)
+    # The capacity takes only a share of its step, and keeps the doubt: Schmidt's partial update.
+    withheld = (1 - t.depth) * shared[SCALE]
+    x[SCALE] -= withheld * weight * miss
+    p[SCALE * UNKNOWNS + SCALE] += withheld**2 * weight
+    anchor(trust, x, p, t, y)
+    return surprise
+
+
+@equation
+def anchor(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) -> None:
+    """Take in the offset and a full charge, and keep each state within what is possible."""
 
     # A standstill between loads hints at the offset. A small current alone is taken for a load.
     offset = t.still_current + OFFSET_UNIT * y[Y_OFFSET]
@@ -295,4 +331,5 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     x[SCALE] = clamp(x[SCALE], LEAST_SCALE, MOST_SCALE)
     for k in range(PAST, UNKNOWNS):
         x[k] = clamp(x[k], -trust.most_error, trust.most_error)
-    return surprise
+    if t.fade > 0 and t.lived >= RIPE_HOURS:  # Lithium is lost, and never gained.
+        x[PAST] = max(x[PAST], 0.0)

@@ -123,6 +123,8 @@ class Model(NamedTuple):
     """Of the trained range, in °C."""
     hottest: float
     """Of the trained range, in °C."""
+    is_flat: bool
+    """Its OCV has a plateau, as with LFP, so what shape it has is the anode's."""
     spread: float
     """Factor on the error bar, for what no simulation shows."""
     scaling: np.ndarray
@@ -204,6 +206,12 @@ class Tick(Fields):
     """Hours since the start."""
     ageing: float
     """The share of the doubt in health that is let in."""
+    depth: float
+    """From 0 to 1: how far the voltage may teach the capacity."""
+    fade: float
+    """How much of its capacity the cell may have lost, beyond any sensor's gain."""
+    next_load: float
+    """On waking, the load that may be about to start."""
     current: float
     ripple: float
     is_idle: float
@@ -227,7 +235,7 @@ class Tick(Fields):
     voltage_slope: float
     """Of the OCV there."""
     warp: float
-    """The doubt that age adds to the OCV, along the SOC."""
+    """One deviation of how far lost lithium has moved the OCV here, along the SOC."""
     fast: float
     slow: float
     lag: float
@@ -296,6 +304,8 @@ class State(Fields):
     deepest: float
     """The most that the SOC has been below 1, after the first hour."""
     highest: float
+    heading: float
+    """The mean direction of the charge that has lately moved: 1 is all discharge."""
     let_in: float
     """The share of the doubt in health that the filter has been given."""
     awake: float

@@ -8,7 +8,7 @@ import numpy as np
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, each, scratch
 from battery_sim.estimation.gauge.current import LONGEST, OLDEST, close_sample, open_sample
-from battery_sim.estimation.gauge.filter import FIRST_STD, expected_lag
+from battery_sim.estimation.gauge.filter import FIRST_STD, WARP_LEFT, expected_lag, ripeness
 from battery_sim.estimation.gauge.foresight import capacity_ah, foresee
 from battery_sim.estimation.gauge.state import (
     DISAGREES,
@@ -121,7 +121,8 @@ def follow(
             if model.foresees:
                 foresee(model, s, cell)
         cell.soc, cell.capacity_ah = clamp(soc, 0.0, 1.0), capacity_ah(model, cell)
-        variance = cell.p[0] + LEAST_STD**2 + warp(model, cell) ** 2
+        unlearnt = 1 - (1 - WARP_LEFT) * ripeness(s.lived)
+        variance = cell.p[0] + LEAST_STD**2 + (unlearnt * warp(model, cell)) ** 2
         cell.std = min(model.spread * math.sqrt(variance), 2 * FIRST_STD)
         add_up(model, s, cell, unloaded, soc, totals)
     is_untrained = is_untrained or not model.coldest <= cell.temperature <= model.hottest

@@ -6,7 +6,7 @@ import numpy as np
 
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, each, flat, scratch
-from battery_sim.estimation.gauge.current import OLDEST, SPANS, let_in
+from battery_sim.estimation.gauge.current import OLDEST, SPANS, heading, let_in
 from battery_sim.estimation.gauge.filter import (
     GATE,
     IDLE_STD,
@@ -45,13 +45,16 @@ from battery_sim.estimation.gauge.voltage import (
     excitation,
     is_blind,
     is_deaf,
+    possible_fade,
     table_temperature,
     warp,
 )
 from battery_sim.estimation.perceptron import layer, standardise
 from battery_sim.models.ecm.circuit import (
     as_state,
+    changes,
     open_circuit_voltage,
+    overpotential,
     respond,
     rested,
     surface_soc,
@@ -74,6 +77,9 @@ TAPER = 0.1
 LIGHT, LIGHT_AFTER = 0.3, 10_000.0
 """Under less than this many C, once these seconds have passed since the start, the circuit needs no
 correcting. The network's own small errors would add up over days, so it fades out."""
+SHALLOW, DEEP = 0.3, 0.5
+"""Of the heading. In shallow cycles, or under a hard load, slow polarisation that the circuit lacks
+looks like lost capacity. So the capacity learns from long, light stretches of one direction."""
 RESISTANCE_HOURS = 6.0
 """Hours of varying load over which the resistance is learnt."""
 STILL_HOURS, BUSY = 0.1, 0.05
@@ -140,11 +146,11 @@ def gather(model: Model, s: State, cell: Cell, t: Tick) -> None:
     is_held = cell.voltage > model.most_voltage - AT_LIMIT and t.is_deaf <= 0
     t.is_full = int(is_tapered and is_held and not blind)
 
-    # Given all of it, the filter would hardly learn the capacity of a cell that ages evenly.
-    t.warp = warp(model, cell) / 2
-    load = s.swing + s.means[2] ** 2 + t.current**2
-    lightness = LIGHT**2 / (load + LIGHT**2) * s.since / (s.since + LIGHT_AFTER)
-    t.heeded = (1 - t.is_blind) * (1 - lightness)
+    t.warp, t.fade = warp(model, cell), possible_fade(model, cell)
+    t.next_load = s.load_peak if t.slept != 0 else 0.0
+    lightness = LIGHT**2 / (s.swing + s.means[2] ** 2 + t.current**2 + LIGHT**2)
+    t.depth = lightness * clamp((abs(heading(s)) - SHALLOW) / (DEEP - SHALLOW), 0.0, 1.0)
+    t.heeded = (1 - t.is_blind) * (1 - lightness * s.since / (s.since + LIGHT_AFTER))
     t.ceiling = open_circuit_voltage(tables, MOST_SOC + max(t.behind, 0.0), t.temperature)
 
 
@@ -160,15 +166,19 @@ def recall(model: Model, s: State, cell: Cell, t: Tick) -> None:
     values = values_at(tables, as_state(x), 0.0, rate * ah, t.temperature)
     steady, beyond = respond(values, rested(0.0), rate * ah, OLDEST, 0.0, 0.0)
     t.volts_per_c, t.hysteresis = -beyond / rate, values.hysteresis
-    opening = values.lag_gain * ah * HOUR / values.lag_tau
-    t.past_pace = min(opening / max(steady.lag, TINY), 1 / USUAL_LAG**2)
+    first, _ = changes(values, rested(0.0), rate * ah, 1.0, 0.0, 0.0)
+    opening = -surface_soc(first) * HOUR / rate
+    t.past_pace = min(opening / max(-surface_soc(steady), TINY), 1 / USUAL_LAG**2)
 
+    driving = clamp((1 - cell.x[SOC] - s.counted) / NEAR_FULL, LEAST_DRIVING, 1.0)
+    x[0] = 0.0
     for k in range(LAGS):
         x[k + 1] = 1 - s.faded[k]
+    t.past_branch = driving * as_state(x).hysteresis * t.hysteresis
+    for k in range(LAGS):
+        x[k + 1] *= steady[k + 1]
     left = as_state(x)
-    driving = clamp((1 - cell.x[SOC] - s.counted) / NEAR_FULL, LEAST_DRIVING, 1.0)
-    t.past_drop = driving * (left.v1 * steady.v1 + left.v2 * steady.v2 + left.v3 * steady.v3)
-    t.past_branch, t.past_lag = driving * left.hysteresis * t.hysteresis, left.lag * steady.lag
+    t.past_drop, t.past_lag = -driving * overpotential(values, left, 0.0), -surface_soc(left)
     busy = s.swing + max(s.means[2], 0.0) ** 2
     t.was_driven = busy / (busy + (2 * BUSY) ** 2) / (1 + (s.lead_in / LEAD_IN) ** 2)
     # No rest undoes the hysteresis, and a cell that is not full has most likely come down.

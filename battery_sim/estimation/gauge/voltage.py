@@ -55,8 +55,11 @@ EXTRAPOLATION, LEAP = 10.0, 15.0
 """In K: how far past the trained range the tables are read, and a leap past it that is a fault."""
 ROOM = 25 - 1 / 1024
 """In °C, until a temperature has been read. No sensor gives just this number."""
-WARP = 0.3
-"""Lost lithium moves the middle of the OCV along the SOC by about this share of the fade."""
+WARP, KNEE, KNEE_SHARPNESS = 0.5, 0.05, 5.0
+"""The share of a fade that may be lithium lost beyond the electrodes' own loss; the SOC at the far
+end that this leaves in place; and how quickly the shift grows from there."""
+TRENDING = 0.05
+"""Under a near-steady load, this share of the drop may drift as a wrong resistance would."""
 PULSE = 10.0
 """Seconds for which the power is given."""
 
@@ -95,10 +98,23 @@ def soc_now(s: State, cell: Cell) -> float:
 
 
 @equation
+def possible_fade(model: Model, cell: Cell) -> float:
+    square = cell.x[SCALE] ** 2 + cell.p[SCALE * (SCALE + 3) // 2]
+    return max(math.sqrt(square) - 3 * model.trust.scale, 0.0)
+
+
+@equation
 def warp(model: Model, cell: Cell) -> float:
-    """How far age may have moved the OCV along the SOC, here."""
-    middle = max(4 * cell.x[SOC] * (1 - cell.x[SOC]), 0.0)
-    return WARP * middle * max(abs(cell.x[SCALE]) - 3 * model.trust.scale, 0.0)
+    """How far lost lithium may have moved the OCV along the SOC, here.
+
+    The electrode that shapes the OCV keeps its curve, in Ah from its own end: a sloping cathode
+    from full, and against a flat one the anode, from empty. The other end's knee comes sooner.
+    """
+    far = cell.x[SOC] if model.is_flat else 1 - cell.x[SOC]
+    shift = (
+        WARP * possible_fade(model, cell) * max(min(far, KNEE_SHARPNESS * (1 - KNEE - far)), 0.0)
+    )
+    return -shift if model.is_flat else shift
 
 
 @equation
@@ -111,6 +127,7 @@ def circuit_now(cell: Cell, soc: float, x: np.ndarray) -> None:
 def excess(s: State, cell: Cell, band: int) -> float:
     """By what share the drop exceeds the circuit's: without evidence, as in the long run."""
     prior = QUIET**2 * (1 + SETTLING * (1 + 4 * band) / (1 + s.since))
+    prior += (TRENDING * cell.drops[1]) ** 2
     usual = cell.resistance - 1
     return (prior * usual - cell.covariances[band]) / (prior + cell.variances[band])
 
