@@ -20,11 +20,12 @@ def export(
     ],
     output: Annotated[Path, typer.Option("-o", "--output", help="A file, or a folder for it.")],
     cell: CellOption = None,
+    series: Annotated[int, typer.Option(help="Cells in series, for a gauge as onnx.")] = 1,
 ) -> None:
     """Write a circuit, an estimator or a dataset for another tool."""
     from battery_sim.exporters import export as exporting
 
-    files = exporting.export(subject, to, output, cell=cell)
+    files = exporting.export(subject, to, output, cell=cell, series=series)
     say(f"Wrote {', '.join(map(str, files))}.")
     if to.lower() == "c":
         say(f"The flash, RAM and operations that it needs stand at the top of {files[1]}.")

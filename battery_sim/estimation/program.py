@@ -64,6 +64,18 @@ class Saving(NamedTuple):
     mark: int
 
 
+class InSeries(NamedTuple):
+    """How ONNX steps a pack."""
+
+    step: Equation
+    """As `Program.onnx_step`, with the cells and their count after the state. An input that is
+    annotated as an array has an entry for each cell."""
+    cell: type
+    """The `Fields` of each. They follow the pack's own in the flat state."""
+    outputs: tuple[str, ...]
+    most: int
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """All that Python, C, ONNX and McMaster's Model.py are made from. The state starts as zeros."""
@@ -83,6 +95,7 @@ class Program:
     """The C functions by name, if these are other than `step` and an `init` that clears."""
     onnx_step: Equation | None = None
     """In place of `step`, where that one call must do the work of several C functions."""
+    series: InSeries | None = None
     flags: Mapping[str, tuple[int, str]] = field(default_factory=dict)
     """Of the field `status`, with their meanings."""
     saving: Saving | None = None

@@ -53,7 +53,7 @@ SPREAD = {
 """For a circuit that records no doubt, such as one typed in by hand."""
 
 
-def lookalikes(cell: Circuit, runs: int, seed: int = 0, ageing: bool = False) -> xr.Dataset:
+def lookalikes(cell: Circuit, runs: int, seed: int = 0, ageing: bool = False, doubt=1.0) -> xr.Dataset:
     """Drives, rests and charges over the cell's temperatures, with some held out for testing."""
     groups = [
         {"load": MIX, "copies": 6},
@@ -62,7 +62,7 @@ def lookalikes(cell: Circuit, runs: int, seed: int = 0, ageing: bool = False) ->
     ]
     split = {"train": 0.88, "validation": 0.07, "test": 0.05}
     return _with_ocv(
-        simulated(cell, runs, seed, ageing, groups=groups, split=split, **DRIVING), cell
+        simulated(cell, runs, seed, ageing, doubt, groups=groups, split=split, **DRIVING), cell
     )
 
 

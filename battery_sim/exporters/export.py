@@ -1,6 +1,7 @@
 """Chooses the exporter for a subject and a format."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,9 @@ OTHER_SUFFIXES = {"c": (".h",), "simscape": (".m",), "mcmaster": (".zip",)}
 """Of a format's further files or its package, which may be named in place of the first."""
 
 
-def export(subject: object, to: str, path: PathLike, *, cell: CellLike | None = None) -> list[Path]:
+def export(
+    subject: object, to: str, path: PathLike, *, cell: CellLike | None = None, series: int = 1
+) -> list[Path]:
     """Write a circuit, an estimator or a dataset for another tool. Returns the files written.
 
     Args:
@@ -38,8 +41,11 @@ def export(subject: object, to: str, path: PathLike, *, cell: CellLike | None = 
         path: The file. With no suffix, a folder to put it in. C code is three files, and
             Simscape's two. For "mcmaster", a `.zip` is the package to upload.
         cell: The circuit for "ekf" or "coulomb", where these are given by name.
+        series: For a gauge as "onnx", the cells in series that the graph follows.
     """
     to = check_choice(str(to).lower(), "format", {name for f in FORMATS.values() for name in f})
+    if series != 1 and to != "onnx":
+        raise InputError("Only ONNX takes `series`. Leave it out: a gauge's C serves any pack.")
     if is_stored(subject):
         with open_data(subject) as data:
             return export(data, to, path)
@@ -64,7 +70,7 @@ def export(subject: object, to: str, path: PathLike, *, cell: CellLike | None = 
         from battery_sim.exporters.simscape import write_simscape
 
         return write_simscape(subject, target)
-    _writer(subject, to)(subject, target)
+    _writer(subject, to, series)(subject, target)
     return [target]
 
 
@@ -94,7 +100,7 @@ def _kind(subject: object) -> str:
     )
 
 
-def _writer(subject: Any, to: str) -> Callable[..., object]:
+def _writer(subject: Any, to: str, series: int) -> Callable[..., object]:
     if to == "pybamm":
         from battery_sim.exporters.pybamm_set import write_pybamm
 
@@ -110,7 +116,7 @@ def _writer(subject: Any, to: str) -> Callable[..., object]:
     if to == "onnx":
         from battery_sim.exporters.onnx_graph import write_onnx
 
-        return write_onnx
+        return partial(write_onnx, series=series)
     if to == "mcmaster":
         from battery_sim.exporters.mcmaster import write_mcmaster
 

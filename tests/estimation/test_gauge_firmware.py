@@ -103,11 +103,51 @@ def test_no_input_at_all_ruins_its_c(gauge, script, expected, tmp_path):
     assert got[-1, 0] == pytest.approx(0.5, abs=0.02)
 
 
-def test_its_onnx_matches(gauge, script, expected, tmp_path):
+def session_of(gauge, folder, **options):
     runtime = pytest.importorskip("onnxruntime")
-    options = runtime.SessionOptions()
-    options.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    session = runtime.InferenceSession(*bs.export(gauge, "onnx", tmp_path), options)
+    settings = runtime.SessionOptions()
+    settings.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    return runtime.InferenceSession(*bs.export(gauge, "onnx", folder, **options), settings)
+
+
+def test_its_onnx_follows_a_pack_of_unlike_cells(gauge, script, tmp_path):
+    session, apart = session_of(gauge, tmp_path, series=3), np.array([0, -0.06, -0.03], "f4")
+    pytest.importorskip("onnx").checker.check_model(tmp_path / "soc.onnx")
+    names = [port.name for port in session.get_outputs()]
+    state = np.zeros(session.get_inputs()[-1].shape, "f4")
+    gauge.reset()
+    for n, (current, voltage, temperature, dt, asleep, _) in enumerate(script[:520]):
+        feed = {"current": current[None], "dt": dt[None], "seconds_asleep": asleep[None]}
+        feed |= {"state": state}
+        feed |= {"voltage": voltage + apart, "temperature": temperature + 50 * apart}
+        gauge.wake(float(asleep))
+        if n == 400:
+            feed["known_soc"] = np.array([-1, 0.8, -1], "f4")
+            gauge.set(0.8, cell=1)
+        got = dict(zip(names, session.run(None, feed), strict=True))
+        state = got.pop("state_out")
+        gauge.step(current, feed["voltage"], feed["temperature"], float(dt) if 0 <= dt < 1e9 else 0)
+        assert got.keys() == gauge.latest.keys()
+        for name, value in gauge.latest.items():
+            np.testing.assert_allclose(got[name], value, rtol=0.01, atol=2e-3, err_msg=name)
+    assert np.ptp(got["cell_soc"]) > 0.02
+
+
+def test_only_a_gauge_in_onnx_takes_a_count_of_cells(gauge, sloping_cell, tmp_path):
+    pytest.importorskip("onnx")
+    for subject, to, series, cause in (
+        (gauge, "c", 3, "C serves any pack"),
+        (gauge, "onnx", 0, "whole number of cells"),
+        (gauge, "onnx", 2.5, "whole number of cells"),
+        (bs.train("ekf", cell=sloping_cell), "onnx", 3, "follows one cell"),
+    ):
+        with pytest.raises(bs.InputError, match=cause):
+            bs.export(subject, to, tmp_path, series=series)
+    assert not list(tmp_path.iterdir())
+
+
+def test_its_onnx_matches(gauge, script, expected, tmp_path):
+    session = session_of(gauge, tmp_path)
     assert [port.name for port in session.get_inputs()] == [*PORTS[:3], "state"]
     state, got = np.zeros(session.get_inputs()[-1].shape, "f4"), []
     for row in script:

@@ -12,8 +12,16 @@ from battery_sim.estimation.base import BESIDE_SOC, TEMPERATURE_MARGIN, Card, Pr
 from battery_sim.estimation.gauge import running, saving, step
 from battery_sim.estimation.gauge.filter import OUTPUTS
 from battery_sim.estimation.gauge.logs import samples_of
-from battery_sim.estimation.gauge.state import FEATURES, FLAGS, Model, State, Trust, trained_range
-from battery_sim.estimation.program import Equation, Program, Saving
+from battery_sim.estimation.gauge.state import (
+    FEATURES,
+    FLAGS,
+    Cell,
+    Model,
+    State,
+    Trust,
+    trained_range,
+)
+from battery_sim.estimation.program import Equation, InSeries, Program, Saving
 from battery_sim.estimation.readings import possible
 from battery_sim.models.ecm.cell import Circuit
 
@@ -68,6 +76,7 @@ class Gauge(ProgramEstimator):
             running.OUTPUTS,
             functions=FUNCTIONS,
             onnx_step=step.onnx_step,
+            series=InSeries(step.onnx_pack_step, Cell, running.CELL_OUTPUTS, MOST_CELLS),
             flags=FLAGS,
             saving=saved,
         )

@@ -244,3 +244,22 @@ def onnx_step(
     wake(model, s, seconds_asleep)
     set_soc(model, s, known_soc, known_std)
     update(model, s, current, voltage, temperature, dt)
+
+
+def onnx_pack_step(
+    model: Model,
+    s: State,
+    cells: np.ndarray,
+    count: int,
+    current: float,
+    voltage: np.ndarray,
+    temperature: np.ndarray,
+    dt: float,
+    seconds_asleep: float,
+    known_soc: np.ndarray,
+    known_std: np.ndarray,
+) -> None:
+    wake(model, s, seconds_asleep)
+    for k in range(count):
+        cell_set(model, s, cells[k], known_soc[k], known_std[k])
+    pack_update(model, s, cells, count, current, voltage, temperature, dt)

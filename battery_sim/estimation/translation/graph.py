@@ -40,7 +40,12 @@ class Node(NamedTuple):
     inputs: tuple[str, ...]
     output: Vector
     branches: tuple[Branch, ...] = ()
-    """Of an If."""
+    """Of an If; or the body of a Loop, which reads the value so far under the Loop's `carried`."""
+
+
+def carried(first: str) -> str:
+    """The name, within a Loop, of the value that starts as `first`."""
+    return f"{first}_so_far"
 
 
 class VectorGraph:

@@ -1,4 +1,7 @@
-"""Runs an equation on symbols, and so records it as a `Graph`. Loops are unrolled."""
+"""Runs an equation on symbols, and so records it as a `Graph`.
+
+Loops are unrolled, but for those over the cells of a pack.
+"""
 
 import ast
 import math
@@ -9,7 +12,7 @@ import numpy as np
 
 from battery_sim.core.equations import Equation, add_product, flat, rounded, scratch
 from battery_sim.estimation.program import Field, Fields, layout
-from battery_sim.estimation.translation.graph import Branch, Element, Vector, VectorGraph
+from battery_sim.estimation.translation.graph import Branch, Element, Vector, VectorGraph, carried
 from battery_sim.estimation.translation.reader import OPERATORS, Reader, Value, is_number, like
 
 NODES = {
@@ -72,6 +75,14 @@ class SymbolicState(NamedTuple):
 
     memory: np.ndarray
     fields: Mapping[str, Field]
+
+
+class Count(NamedTuple):
+    """Of a pack's cells. A loop over it is traced once, for the first cell, and then turns these
+    arrays by one cell, so that the graph does not grow with the pack."""
+
+    cells: int
+    arrays: tuple[np.ndarray, ...]
 
 
 def trace(graph: VectorGraph, function: Equation, *arguments: Value) -> Value:
@@ -137,6 +148,8 @@ class _Tracer(Reader):
         return self.graph.vector(self.apply("add", moving, fixed))
 
     def item(self, owner: Value, index: Value) -> Value:
+        if isinstance(owner, SymbolicState):
+            return SymbolicState(owner.memory[index], owner.fields)
         if isinstance(owner, tuple) and not (is_number(index) or isinstance(index, slice)):
             owner = np.array(owner, float if all(map(is_number, owner)) else object)
         if isinstance(owner, tuple | np.void) or (place := self._place(owner, index)) is None:
@@ -174,6 +187,11 @@ class _Tracer(Reader):
                 self.returned = self.value(value)
             case ast.If(test, yes, no):
                 self._branch(self.graph.test(self.value(test)), yes, no)
+            case ast.For(target, ast.Call(_, [ast.Name(name)]), body, []) if isinstance(
+                count := self.scope.get(name), Count
+            ):
+                self._assign(target, 0)
+                self._loop(count, body)
             case ast.For(target, turns, body, []):
                 for turn in self._turns(turns):
                     self._assign(target, turn)
@@ -212,6 +230,29 @@ class _Tracer(Reader):
                 spread = isinstance(value, Vector) and value.size > 1
                 array[index] = self.graph.entries(value) if spread else value
 
+    def _loop(self, count: Count, body: list[ast.stmt]) -> None:
+        """Every array is carried from turn to turn; other variables are not."""
+        graph, arrays = self.graph, list(self.arrays)
+
+        def gathered() -> Vector:
+            return graph.vector([entry for array in arrays for entry in array.flat])
+
+        def spread(vector: Vector) -> None:
+            parts = np.split(graph.entries(vector), np.cumsum([array.size for array in arrays]))
+            for array, part in zip(arrays, parts, strict=False):
+                array[:] = part.reshape(array.shape)
+
+        first = gathered()
+        nodes, made, graph.nodes, graph.made = graph.nodes, graph.made, [], dict(graph.made)
+        spread(Vector(carried(first.name), first.size))
+        self.run(body)
+        for array in count.arrays:
+            array[:] = np.roll(array, -1, axis=0)
+        turn = Branch(graph.nodes, gathered())
+        graph.nodes, graph.made = nodes, made
+        turns = graph.constant(count.cells, np.int64)
+        spread(graph.add("Loop", turns, first, size=first.size, branches=(turn,)))
+
     def _branch(self, condition: Vector, *bodies: list[ast.stmt]) -> None:
         """Trace each body from the same start, then choose between all that they left unlike."""
         graph, scope, arrays = self.graph, self.scope, self.arrays
@@ -242,7 +283,8 @@ class _Tracer(Reader):
             shared = [name for name in yes_scope if name in no_scope]
             self.scope = {name: merged(yes_scope[name], no_scope[name], chosen) for name in shared}
             for array, yes, no in zip(arrays, yes_arrays, no_arrays, strict=True):
-                array[:] = [merged(*pair, chosen) for pair in zip(yes, no, strict=True)]
+                pairs = zip(yes.flat, no.flat, strict=True)
+                array.flat[:] = [merged(*pair, chosen) for pair in pairs]
 
         merge(None)
         branches = []
