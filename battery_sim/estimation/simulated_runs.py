@@ -30,6 +30,9 @@ DAYS = (
 LONGEST_S = 20_000
 MARGIN_K = 3.0
 MOST_FADE = 0.24
+DOUBT = 0.5
+"""The share of a fit's doubt to train on, where the cell was tested. Each training bends the
+voltages for the rest; given all of it too, an estimator learns to trust the voltage too little."""
 
 EMPTY_C_RATE = 1.0
 """A drive ends once the cell cannot give this: no vehicle crawls on along the lower limit."""
@@ -53,7 +56,7 @@ SPREAD = {
 """For a circuit that records no doubt, such as one typed in by hand."""
 
 
-def lookalikes(cell: Circuit, runs: int, seed: int = 0, ageing: bool = False, doubt=1.0) -> xr.Dataset:
+def lookalikes(cell: Circuit, runs: int, seed: int = 0, ageing: bool = False) -> xr.Dataset:
     """Drives, rests and charges over the cell's temperatures, with some held out for testing."""
     groups = [
         {"load": MIX, "copies": 6},
@@ -62,7 +65,7 @@ def lookalikes(cell: Circuit, runs: int, seed: int = 0, ageing: bool = False, do
     ]
     split = {"train": 0.88, "validation": 0.07, "test": 0.05}
     return _with_ocv(
-        simulated(cell, runs, seed, ageing, doubt, groups=groups, split=split, **DRIVING), cell
+        simulated(cell, runs, seed, ageing, DOUBT, groups=groups, split=split, **DRIVING), cell
     )
 
 

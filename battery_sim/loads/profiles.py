@@ -83,6 +83,11 @@ class Profile:
     def trip(self) -> Trip:
         return Trip.along(self.time, self.values, self.grade)
 
+    def part(self, rows: slice) -> "Profile":
+        """The demand of these rows, with time from zero."""
+        time, grade = self.time[rows], np.broadcast_to(self.grade, self.time.shape)[rows]
+        return Profile(self.name, time - time[0], self.values[rows], self.unit, grade)
+
 
 def lap(profile: Profile, sizing: Sizing) -> Step:
     """One pass through a profile, from its first time to its last."""

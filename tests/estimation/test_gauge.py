@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -9,9 +10,10 @@ from battery_sim.core.runs import MEASURED, make_run
 from battery_sim.core.sensors import Fault, SensorError, road_error
 from battery_sim.estimation.archive import read_archive, write_archive
 from battery_sim.estimation.gauge import learning
-from battery_sim.estimation.gauge.days import log_of
+from battery_sim.estimation.gauge.days import hours_of, log_of
 from battery_sim.estimation.gauge.estimator import Gauge, model_of
 from battery_sim.estimation.gauge.state import FLAGS
+from battery_sim.estimation.simulated_runs import simulated
 
 FLAG = {name: flag for name, (flag, _) in FLAGS.items()}
 NOISY = SensorError(current_noise=0.015, voltage_noise=0.001)
@@ -145,6 +147,36 @@ def test_over_a_week_it_learns_the_capacity_and_the_resistance(gauge, sloping_ce
     assert points(soc, run)[-17_000:].max() < 1.5
 
 
+def test_it_learns_the_ocv_of_a_cell_that_has_lost_lithium(gauge, sloping_cell):
+    """The cathode's curve stays put in Ah from full, and the knee comes a fifth sooner."""
+    soc = np.linspace(0, 1, 101)
+    as_new = np.interp(soc, [0, 0.05, 0.25, 1], [0, 0.05, 0.4, 1])
+    ocv = np.interp(as_new, sloping_cell.ocv_soc, sloping_cell.ocv_at(25))
+    aged = replace(sloping_cell, capacity_ah=2.4, ocv=ocv, ocv_soc=soc)
+    day = "Discharge at 0.15C until 3% SOC; Rest for 5 hours; Charge at 0.15C until full; "
+    run = bs.simulate(aged, f"{day}Rest for 5 hours", repeat=10, period=10)
+    estimate = gauge.estimate(read(run))
+    assert float(estimate["capacity_ah"][-1]) == pytest.approx(2.4, rel=0.02)
+    assert points(estimate, run)[-17_000:].max() < 4  # By the new cell's OCV, up to 15.
+
+
+def test_slow_polarisation_in_shallow_cycles_is_not_taken_for_fade(gauge, sloping_cell):
+    slower = replace(sloping_cell, tables={**sloping_cell.tables, "r2": 0.015, "tau2": 2500})
+    shallow = (
+        "Repeat 300 times:\n  Discharge at 0.5C for 12 minutes\n  Charge at 0.5C for 12 minutes"
+    )
+    run = bs.simulate(slower, f"Discharge at 0.1C for 6 hours\n{shallow}", period=10)
+    assert float(gauge.estimate(read(run))["capacity_ah"][-1]) > 0.98 * 3
+
+
+def test_a_voltage_that_is_read_late_on_waking_does_not_undo_the_count(gauge, sloping_cell):
+    burst = "Discharge at 3C for 20 seconds; Rest for 3 hours"
+    run = bs.simulate(sloping_cell, burst, soc=0.9, repeat=12, period=2, sleep_after=1800)
+    estimate = gauge.estimate(read(run, replace(NOISY, voltage_delay=-0.4)))
+    assert points(estimate, run)[2000:].max() < 1.5
+    assert not (estimate["status"][2000:] & FLAG["disagrees"]).any()
+
+
 def test_a_pause_in_the_log_is_a_sleep_even_if_charge_was_lost_in_it(gauge, sloping_cell):
     before = bs.simulate(sloping_cell, "Drive us06 for 20 minutes")
     soc = float(before["soc"][-1]) - 0.1
@@ -204,6 +236,16 @@ def test_the_power_is_what_the_cell_can_hold_for_ten_seconds(gauge, sloping_cell
         pulse = bs.simulate(sloping_cell, f"{load} for 10 seconds", start=before, at_limit="derate")
         true = abs(float(pulse["current"][-1] * pulse["voltage"][-1]))
         assert 0.7 * true < estimate[f"{name}_power_w"] < 1.05 * true
+
+
+def test_near_a_steep_top_the_charge_power_allows_for_the_doubt(flat_gauge, flat_cell):
+    before = bs.simulate(flat_cell, "Rest for 1 second", soc=0.975)
+    pulse = bs.simulate(flat_cell, "Charge at 6 A for 10 seconds", start=before, at_limit="derate")
+    flat_gauge.reset()
+    flat_gauge.set(0.96, 0.02)
+    flat_gauge.step(0.0, float(before["voltage"][-1]) - 0.04, 25.0)
+    true = -float(pulse["current"][-1] * pulse["voltage"][-1])
+    assert 0.3 * true < flat_gauge.latest["charge_power_w"] < 1.05 * true
 
 
 def test_the_energy_is_what_the_drive_goes_on_to_take(gauge, drive):
@@ -292,3 +334,15 @@ def test_a_file_with_an_array_cut_short_is_refused(gauge, tmp_path, name):
     write_archive(tmp_path / "soc.est", content, arrays | {name: arrays[name][:-1]})
     with pytest.raises(bs.InputError, match="damaged"):
         bs.load_estimator(tmp_path / "soc.est")
+
+
+def test_a_long_log_is_learnt_from_end_to_end(sloping_cell, tmp_path):
+    """Its first days are parked, and only its last hours have a load."""
+    time = np.arange(0, 5 * 86_400, 10.0)
+    current = np.where(time > 4.5 * 86_400, np.resize([0.77, -0.77], time.size), 0.0)
+    pd.DataFrame({"time [s]": time, "current [A]": current}).to_csv(
+        tmp_path / "log.csv", index=False
+    )
+    own = hours_of(str(tmp_path / "log.csv")) | {"period": 10}
+    peaks = simulated(sloping_cell, 4, 0, False, **own)["current"].max("time")
+    np.testing.assert_allclose(peaks, 0.77, rtol=0.05)

@@ -12,7 +12,9 @@ from battery_sim.core.errors import BatteryWarning
 from battery_sim.core.runs import MEASURED, seconds
 from battery_sim.estimation.gauge.bends import Bendable, bendable
 from battery_sim.estimation.gauge.state import trained_range
-from battery_sim.estimation.simulated_runs import DRIVING, MARGIN_K, MIX, simulated
+from battery_sim.estimation.simulated_runs import DOUBT, DRIVING, MARGIN_K, MIX, simulated
+from battery_sim.loads.library import Library
+from battery_sim.loads.profiles import Profile
 from battery_sim.models.ecm.cell import Circuit
 
 DUTIES = (
@@ -28,12 +30,11 @@ STEADY = (
 )
 DRIVE_SHARE, DAY_SHARE, OWN_SHARE = 0.7, 0.12, 0.4
 """Of the runs: electric cars' drives, whole days, and those of a duty that is asked for."""
-DOUBT = 0.5
-"""Of the fit's doubt, at the tested temperatures. The bends stand for the rest of it."""
 CAR_PEAK, MOST_HARDER = 5.0, 3.0
 """The peak of an electric car's hardest drive in C, and the most times that a cell is given it."""
 FEW_RUNS = 3
 """This many real runs get half the share of the training that many would."""
+PIECES = 40
 HOURS_S, DAYS_S, DAY_PERIOD = 14_400, 172_800, 10.0
 
 
@@ -55,10 +56,22 @@ def log_of(run: xr.Dataset, cell: Circuit | None = None, weight: float = 1.0) ->
     return Log(period, signals, None if cell is None else bendable(cell, signals, period), weight)
 
 
-def hours_of(load: Any) -> dict[str, Any]:
+def pieces_of(load: str | None, seconds: float) -> Any:
+    """A recipe's `load`. A longer table becomes pieces from all over it, most where it is busy."""
+    table = load and Library().lookup(load, None)
+    if not isinstance(table, Profile) or np.ptp(table.time) <= seconds:
+        return load
+    used = np.cumsum(np.abs(table.values[1:]) * table.periods)
+    firsts = np.unique(np.searchsorted(used, used[-1] * (np.arange(PIECES) + 0.5) / PIECES))
+    lasts = np.searchsorted(table.time, table.time[firsts] + seconds)
+    return {"choice": [table.part(slice(a, b + 1)) for a, b in zip(firsts, lasts, strict=True)]}
+
+
+def hours_of(load: str | None) -> dict[str, Any]:
     """A recipe's settings for some hours of a load. To plan a duty's whole fortnight is slow."""
     once = {"repeat": 1} if load in DUTIES else {}
-    return {"load": load, "duration": HOURS_S, "soc": {"uniform": [0.3, 1.0]}, **once}
+    anywhere = {"soc": {"uniform": [0.3, 1.0]}}
+    return {"load": pieces_of(load, HOURS_S), "duration": HOURS_S, **anywhere, **once}
 
 
 def drive_scales(cell: Circuit) -> list[float]:
@@ -68,7 +81,9 @@ def drive_scales(cell: Circuit) -> list[float]:
     return [gentlest, hardest * float(np.clip(peak / CAR_PEAK, 1, MOST_HARDER))]
 
 
-def simulate_logs(cell: Circuit, runs: int, seed: int, ageing: bool, duty: Any) -> Iterator[Log]:
+def simulate_logs(
+    cell: Circuit, runs: int, seed: int, ageing: bool, duty: str | None
+) -> Iterator[Log]:
     """`duty` is a load to lean toward, or None."""
     own = round(OWN_SHARE * runs) if duty is not None else 0
     days = max(round(DAY_SHARE * (runs - own)), len(DUTIES))
@@ -86,7 +101,7 @@ def simulate_logs(cell: Circuit, runs: int, seed: int, ageing: bool, duty: Any) 
         ),
         (days, {"load": list(DUTIES), **daily, **anywhere, **sized}),
         (own * 3 // 4, {**hours_of(duty), **sized}),
-        (own // 4, {"load": duty, **daily, **anywhere, **sized}),
+        (own // 4, {"load": pieces_of(duty, DAYS_S), **daily, **anywhere, **sized}),
     ]
     spans = _spans(cell)
     widths = np.cumsum([0] + [high - low for low, high, _ in spans])
