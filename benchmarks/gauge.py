@@ -1,25 +1,24 @@
 """`gauge`, as `build` trains it, on the panel of real cells and over days of each duty.
 
-    python benchmarks/gauge.py [panel|choosing|one-drive|room-only|with-physics|life|foresight|pack]
+The parts are panel, choosing, left-out, one-drive, room-only, with-physics, life, foresight, pack.
 
 Fits and trainings are kept in benchmarks/results/ under a digest of their code.
 """
 
 import argparse
-import time
 import warnings
-import zlib
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from lab import RESULTS, digest_of, lab_data, report
 from pages import TITLES, degrees, publish, publish_headline, publish_rows
-from panel import EVERY_CELL, PANEL
+from panel import CALCE_A123, EVERY_CELL, PANEL
+from trainings import trained
 
 import battery_sim as bs
-from battery_sim.core.code_digest import code_digest
 from battery_sim.core.datasets import iter_runs, stack
 from battery_sim.core.pauses import logged, sleeping
 from battery_sim.core.resampling import resample
@@ -27,23 +26,31 @@ from battery_sim.core.runs import MEASURED, discharged_ah, loaded_span, make_run
 from battery_sim.core.sensors import Fault, SensorError, road_error
 from battery_sim.cyclers.labelling import add_soc
 from battery_sim.estimation.gauge.days import DUTIES
-from battery_sim.estimation.recipes import load_recipe
 from battery_sim.estimation.simulated_runs import DRIVING, MIX
 from battery_sim.fitting.pulses import DRIVE_CYCLE
 
+CELLS = {**EVERY_CELL, CALCE_A123.name: CALCE_A123}
 ROAD = dict(zip(PANEL, (1.1, 1.1, 1.4, 0.9, 4.0, 2.5), strict=True))
 FULL = dict(zip(PANEL, (0.7, 0.7, 0.7, 0.7, 1.0, 1.0), strict=True))
-LIFE = {"okane-nmc": 1.0, "prada-lfp": 3.0}
-CHEMISTRIES = {"okane-nmc": "NMC", "prada-lfp": "LFP"}
-FADES = {"okane-nmc": 0.115, "prada-lfp": 0.14}
+LIFE = {"okane-nmc": 1.0, "prada-lfp": 3.0, "kim-nca": None}
+CHEMISTRIES = {"okane-nmc": "NMC", "prada-lfp": "LFP", "kim-nca": "NCA"}
+FADES = {"okane-nmc": 0.115, "prada-lfp": 0.14, "kim-nca": 0.135}
 """A recipe's `fade` takes both lithium and active material. These leave about 80 % health."""
 DAY, PERIOD, SEEDS = 86_400, 5.0, [0, 1, 2]
+MOMENTS = (
+    *((f"Drive us06 for {minutes} minutes or until 5% SOC", 1.0) for minutes in (2, 10, 30, 50)),
+    ("Discharge at 0.5C until 15% SOC; Rest for 10 minutes", 1.0),
+    ("Charge at 0.5C until 90% SOC or until the upper limit", 0.3),
+    *(("Rest for 1 minute", soc) for soc in (0.1, 0.5, 0.97)),
+)
+"""Loads after which the power is checked, each with its starting SOC."""
+POWER_AMBIENTS = (25, 10)
 USUAL, ONE_DRIVE, ROOM_ONLY = "given", "one-drive", "25C"
 """What a build sees: the given tests, those and one drive cycle, or those at 25 °C alone."""
 
 
 def given(name, seen):
-    cell = EVERY_CELL[name]
+    cell = CELLS[name]
     if seen == ROOM_ONLY:
         return [run for run in cell.given if run.ambient == 25]
     return cell.given
@@ -51,7 +58,7 @@ def given(name, seen):
 
 def drives(name, seen):
     """The one nearest to room temperature."""
-    cycles = EVERY_CELL[name].cycles if seen == ONE_DRIVE else []
+    cycles = CELLS[name].cycles if seen == ONE_DRIVE else []
     return sorted(cycles, key=lambda run: abs(run.ambient - 25))[:1]
 
 
@@ -60,25 +67,18 @@ def circuit(name, seen=USUAL):
     file = RESULTS / f"gauge-{name}-{seen}-{digest_of(bs.fit)}.json"
     if not file.exists():
         runs = [*given(name, seen), *drives(name, seen)]
-        bs.fit(runs, capacity=EVERY_CELL[name].capacity).save(file)
+        bs.fit(runs, capacity=CELLS[name].capacity).save(file)
     return bs.load_cell(file)
 
 
 @cache
 def gauge(name, seed=0, seen=USUAL):
+    """As in `build`, the given runs that are drive cycles are trained on."""
     fitted = circuit(name, seen)
-    inputs = repr((fitted.to_dict(), load_recipe("gauge").settings)).encode()
-    key = code_digest("battery_sim.estimation.gauge.estimator") + f"{zlib.crc32(inputs):08x}"
-    file = RESULTS / f"gauge-{name}-{seen}-{key}-{seed}.est"
-    if not file.exists():
-        # As in `build`, the given runs that are drive cycles are trained on.
-        driven = {test["name"] for test in fitted.notes["tests"] if test["kind"] == DRIVE_CYCLE}
-        real = [add_soc(run, fitted.capacity_ah) for run in given(name, seen) if run.name in driven]
-        real = [run for run in real if "soc" in run] + drives(name, seen)
-        started = time.process_time()
-        bs.train("gauge", real or None, cell=fitted, seed=seed).save(file)
-        report(f"{name}: training, in CPU time", time.process_time() - started, unit="s")
-    return bs.load_estimator(file)
+    driven = {test["name"] for test in fitted.notes["tests"] if test["kind"] == DRIVE_CYCLE}
+    real = [add_soc(run, fitted.capacity_ah) for run in given(name, seen) if run.name in driven]
+    real = [run for run in real if "soc" in run] + drives(name, seen)
+    return trained("gauge", real or None, seeds=seed + 1, cell=fitted)[seed]
 
 
 def is_whole():
@@ -124,7 +124,7 @@ def summary(means, table):
 def panel(part="scored"):
     found = {}
     for name in OPTIONS.cells or PANEL:
-        if not (runs := getattr(EVERY_CELL[name], part)):
+        if not (runs := getattr(CELLS[name], part)):
             continue
         means, table = found[name] = scores(name, runs)
         for scenario, targets in (("road", ROAD), ("full", FULL)):
@@ -151,6 +151,12 @@ def panel(part="scored"):
     publish_headline(
         {row: {it: text.format(**figures[it]) for it in figures} for row, text in headline.items()}
     )
+
+
+def left_out():
+    means, table = scores(CALCE_A123.name, CALCE_A123.scored)
+    row = {"CALCE's A123 LFP": summary(means, table)}
+    publish("gauge-left-out", pd.DataFrame(row).T, whole=is_whole())
 
 
 def room_only():
@@ -187,17 +193,18 @@ def with_physics():
 
 
 def one_drive():
-    """One seed, the same with and without."""
     rows = {}
     for name in OPTIONS.cells or list(PANEL)[:3]:
         data = stack([resample(run) for run in PANEL[name].scored])
-        without, with_one = rows[TITLES[name]] = [
-            by_ambient(gauge(name, 0, seen), data, ["road"])["rmse"].mean()
+        without, with_one = (
+            [by_ambient(gauge(name, k, seen), data, ["road"])["rmse"].mean() for k in OPTIONS.seeds]
             for seen in (USUAL, ONE_DRIVE)
-        ]
-        report(f"{name}: one drive cycle costs", with_one - without, at_most=0.1)
+        )
+        rows[TITLES[name]] = spread(without), spread(with_one)
+        cost = np.median(with_one) - np.median(without)
+        report(f"{name}: one drive cycle costs", cost, at_most=0.1)
     table = pd.DataFrame(rows, index=["`road`", "with one drive cycle"])
-    publish("gauge-one-drive", table, whole=not OPTIONS.cells)
+    publish("gauge-one-drive", table, whole=is_whole())
 
 
 def days_of(name, duty, fade=0.0):
@@ -299,22 +306,24 @@ def foresight():
     for name in LIFE:
         estimator, ratios = gauge(name, OPTIONS.seeds[0]), []
         cell, (charge, discharge) = bs.load_cell(name, OPTIONS.model), estimator.current_limits
-        for minutes in (2, 10, 20, 30, 40, 50):
-            run = bs.simulate(cell, f"Drive us06 for {minutes} minutes or until 5% SOC")
+        for (load, soc), ambient in product(MOMENTS, POWER_AMBIENTS):
+            run = bs.simulate(cell, load, soc=soc, temperature=ambient)
             said = estimator.estimate(run)[-1]
             for side, most in (("discharge", discharge), ("charge", -charge)):
                 ratios.append(float(said[f"{side}_power_w"]) / true_power(cell, run, most))
-        over, typical = 100 * (max(ratios) - 1), 100 * np.median(np.abs(np.array(ratios) - 1))
+        wrong = 100 * (np.array(ratios) - 1)
+        over, typical = wrong.max(), np.median(np.abs(wrong))
         report(f"{name}: power too high, at most", over, at_most=5, unit="%")
         report(f"{name}: power, the median error", typical, at_most=15, unit="%")
         powers[CHEMISTRIES[name]] = {
             "power: % too high, at most": over,
+            "power: % of the cases that are over 5 % too high": 100 * np.mean(wrong > 5),
             "power: median error, %": typical,
         }
     publish_rows("gauge-trials", pd.DataFrame(powers), digits=1)
     for name in OPTIONS.cells or PANEL:
         estimator, errors = gauge(name, OPTIONS.seeds[0]), []
-        for run in map(resample, EVERY_CELL[name].scored):
+        for run in map(resample, CELLS[name].scored):
             run, floor = run.isel(time=loaded_span(run)), circuit(name).voltage_limits[0]
             low = np.flatnonzero(run["voltage"].values < floor + 0.03)
             if low.size and low[0] > 0.97 * run.sizes["time"]:
@@ -364,6 +373,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", bs.BatteryWarning)
     parts = {"panel": panel, "choosing": lambda: panel("cycles"), "one-drive": one_drive}
     parts |= {
+        "left-out": left_out,
         "room-only": room_only,
         "with-physics": with_physics,
         "life": life,
@@ -374,7 +384,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", default=["panel", "life", "foresight"])
-    parser.add_argument("--cells", nargs="+", choices=EVERY_CELL, metavar="CELL")
+    parser.add_argument("--cells", nargs="+", choices=CELLS, metavar="CELL")
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--model", default="spme", help="of the physics cells")
     OPTIONS = parser.parse_args()

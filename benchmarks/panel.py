@@ -221,6 +221,9 @@ NISSAN_LEAF = PanelCell(
 )
 """For the fit alone: it has no drive cycle, and so its runs have `start_soc` but no `soc`."""
 
+CALCE_A123 = _lab_cell("calce_a123", "calce-a123", 1.1, cycles=list)
+"""It played no part in the design of `gauge`."""
+
 
 def _simulated(cell: str, ambients: tuple[int, ...], loads: dict[str, str], **options) -> Runs:
     """What a cycler would log of a DFN cell."""

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from gauge import circuit as panel_circuit
 from pages import publish, publish_rows
-from panel import PANEL
 from trainings import (
     FOLDERS,
     KEPT,
@@ -67,14 +67,9 @@ STAND_INS = {"lstm-ukf": {"network.hidden": [32], "training.epochs": 60}}
 """A smaller network serves to tune the filter around it."""
 
 
-@cache
 def circuit(cell):
     """Fitted to the cell's pulse tests and slow discharges. It has seen no drive cycle."""
-    file = KEPT / f"{cell}-{code_of(bs.fit)}.json"
-    if not file.exists():
-        tests = PANEL[FOLDERS[cell.split("-")[0]]]
-        bs.fit(tests.given, capacity=tests.capacity).save(file)
-    return bs.load_cell(file)
+    return panel_circuit(FOLDERS[cell.split("-")[0]])
 
 
 def estimators(recipe, data, cell):

@@ -108,7 +108,8 @@ def kept(files, make):
     missing = [seed for seed, file in enumerate(files) if not file.exists()]
     if missing and time.monotonic() > Clock.deadline:
         raise OutOfTime
-    Parallel(len(SEEDS))(delayed(_make_timed)(make, seed, files[seed]) for seed in missing)
+    workers = min(len(missing), len(SEEDS)) or 1
+    Parallel(workers)(delayed(_make_timed)(make, seed, files[seed]) for seed in missing)
     estimators = [bs.load_estimator(file) for file in files]
     for estimator, file in zip(estimators, files, strict=True):
         estimator.key = file.stem

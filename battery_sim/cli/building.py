@@ -32,7 +32,7 @@ def build(
         int | None, typer.Option(help="How many runs to simulate: 400, or 800 for fusion.")
     ] = None,
     steps: Annotated[
-        int | None, typer.Option(help="How many steps to train for: 800, or 2000 for fusion.")
+        int | None, typer.Option(help="How many steps to train for: by default 2000.")
     ] = None,
     start_from: Annotated[
         str | None, typer.Option(metavar="ESTIMATOR", help="A gauge or a fusion to go on from.")

@@ -35,7 +35,7 @@ from battery_sim.synthesis.recipe import Recipe
 from battery_sim.workflows.benchmarking import benchmark
 
 FEWEST_RUNS, MOST_RUNS = 40, 10_000
-EFFORTS = {"gauge": (400, 800), "fusion": (800, 2000)}
+EFFORTS = {"gauge": (400, 2000), "fusion": (800, 2000)}
 """The simulated runs and the training steps of each kind, unless others are asked for."""
 MOST_SCORED, SCORED_SHARE = 20, 0.05
 """Simulated runs that are only scored: at most, and as a share of those that are trained on."""
@@ -90,7 +90,7 @@ def build(
         ageing: Expect a cell of anywhere from new down to 76 % health, from its first hour.
         seed: On one machine, the same files and seed give the same numbers.
         runs: How many runs to simulate: by default 400, or 800 for `fusion`.
-        steps: How many steps to train for: by default 800, or 2,000 for `fusion`.
+        steps: How many steps to train for: by default 2,000.
         start_from: A trained `gauge` or `fusion`, or its file or name, to go on from.
         estimator: "gauge" or "fusion"; by default the kind of `start_from`, or else "gauge".
         duty: A duty's name, or the file of any load or of a log of your own, to lean toward.

@@ -79,9 +79,9 @@ RIPE_HOURS, STALE_HOURS, SLIGHT_FADE = 24.0, 8.0, 0.02
 one after the second."""
 WARP_LEFT = 0.3
 """The share of the OCV's shift by lost lithium that one shape for all cells cannot follow."""
-SKEW, WORST_SKEW = 0.02, 0.05
-"""A single voltage may be read just after its current, and so hold these shares of the next load's
-drop: as a rule, and in the test for a surprise."""
+STRAY, WORST_STRAY = 0.02, 0.05
+"""The shares of a stray load's drop in the voltage, as a rule and in the test for a surprise. On
+waking they come of a voltage that is read a little after its current."""
 GATE, SURPRISE, RELEASE = 2.5, 4.0, 0.3
 """In standard deviations, a miss counts no further than the first. Past the second the count has
 gone wrong, and the third is the share of the excess that joins the SOC's variance."""
@@ -273,7 +273,7 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     variance = white * factor(2 * y[Y_WHITE]) * WHITE_HOURS / (t.hours + WHITE_HOURS / 10)
     unsettled = trust.recent * t.past_drop * (1 - t.is_blind) * factor(y[Y_UNSETTLED])
     variance += unsettled**2 * SETTLING_HOURS / (t.hours + SETTLING_HOURS / 30)
-    variance += (SKEW * t.next_load * t.volts_per_c) ** 2
+    variance += (STRAY * t.stray_load * t.volts_per_c) ** 2
     # The warp is inside `surface` already, since the OCV is far from straight over its reach.
     warped = t.slope * ripeness(t.lived) * t.warp
     h[PAST] += warped
@@ -287,7 +287,7 @@ def correct(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     miss *= 1 - t.is_deaf
     # A circuit is now and then far more wrong than usual, which is no reason to doubt the count.
     excused = variance + trust.voltage**2 + (EXCUSED * (abs(t.fast) + abs(slow))) ** 2
-    excused += (WORST_SKEW * t.next_load * t.volts_per_c) ** 2
+    excused += (WORST_STRAY * t.stray_load * t.volts_per_c) ** 2
     excused += (EXCUSED_EXCESS * t.excess * t.fast) ** 2
     surprise = abs(miss) / (SURPRISE * math.sqrt(excused))
     # Let go of the SOC, and a little of the offset, but not of what is known of the capacity.

@@ -30,9 +30,9 @@ that share of the episodes; the rest are taped with what it has learnt, as they 
 LAYERS = ("first", "second", "last")
 LEAST_FEATURE_STD = np.where(np.arange(FEATURES) == 0, 5.0, 0.01)
 """The first is the temperature, which must not be stretched where there is only one."""
-HELD_OUT, CHECKS = 10, 200
+HELD_OUT, CHECKS = 10, 300
 """One log in this many is kept out of training, to draw that many episodes from."""
-STRANGER = 1.5
+STRANGER = 1.25
 """They are bent by this much more than any in training, as a real cell is."""
 LEAST_SPREAD, MOST_SPREAD = 1.3, 4.0
 """A real cell is always somewhat unlike its simulations. The first holds on the panel's cells."""
@@ -49,7 +49,7 @@ class Network(Settings):
 
 class GaugeTraining(Settings):
     runs: int = Field(default=400, ge=10, le=10_000)
-    steps: int = Field(default=800, ge=0, le=1_000_000)
+    steps: int = Field(default=2000, ge=0, le=1_000_000)
     learning_rate: float = Field(default=0.015, gt=0, le=1)
     weight_decay: float = Field(default=0.5, ge=0, le=10)
     sensor_errors: float = Field(default=1.0, ge=0, le=10)

@@ -210,8 +210,8 @@ class Tick(Fields):
     """From 0 to 1: how far the voltage may teach the capacity."""
     fade: float
     """How much of its capacity the cell may have lost, beyond any sensor's gain."""
-    next_load: float
-    """On waking, the load that may be about to start."""
+    stray_load: float
+    """A load of which a voltage at rest may hold a trace: one just past, or on waking the next."""
     current: float
     ripple: float
     is_idle: float

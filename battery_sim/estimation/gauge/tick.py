@@ -6,7 +6,7 @@ import numpy as np
 
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, each, flat, scratch
-from battery_sim.estimation.gauge.current import OLDEST, SPANS, heading, let_in
+from battery_sim.estimation.gauge.current import OLDEST, SPANS, STILL_CURRENT, heading, let_in
 from battery_sim.estimation.gauge.filter import (
     GATE,
     IDLE_STD,
@@ -77,6 +77,9 @@ TAPER = 0.1
 LIGHT, LIGHT_AFTER = 0.3, 10_000.0
 """Under less than this many C, once these seconds have passed since the start, the circuit needs no
 correcting. The network's own small errors would add up over days, so it fades out."""
+TAIL = 5.0
+"""A real cell relaxes for longer than its circuit. At a standstill, the mean load of the last half
+hour spoils the voltage this many times as much as a load that is about to start."""
 SHALLOW, DEEP = 0.3, 0.5
 """Of the heading. In shallow cycles, or under a hard load, slow polarisation that the circuit lacks
 looks like lost capacity. So the capacity learns from long, light stretches of one direction."""
@@ -147,7 +150,9 @@ def gather(model: Model, s: State, cell: Cell, t: Tick) -> None:
     t.is_full = int(is_tapered and is_held and not blind)
 
     t.warp, t.fade = warp(model, cell), possible_fade(model, cell)
-    t.next_load = s.load_peak if t.slept != 0 else 0.0
+    resting = s.calm * int(abs(s.calm_mean) < STILL_CURRENT)
+    t.stray_load = TAIL * abs(s.means[2] - s.calm_mean) * resting / (resting + SPANS[0])
+    t.stray_load += s.load_peak if t.slept != 0 else 0.0
     lightness = LIGHT**2 / (s.swing + s.means[2] ** 2 + t.current**2 + LIGHT**2)
     t.depth = lightness * clamp((abs(heading(s)) - SHALLOW) / (DEEP - SHALLOW), 0.0, 1.0)
     t.heeded = (1 - t.is_blind) * (1 - lightness * s.since / (s.since + LIGHT_AFTER))
