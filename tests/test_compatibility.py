@@ -74,6 +74,10 @@ def figure(file):
         return bs.cell_at(file, 20).soh * bs.cell_at(file, 20).soc_reference_ah
     if file.stem == "duty":
         return bs.simulate(file.with_name("circuit.json"), file, soc=0.7).current.sum()
+    if file.suffix == ".state":
+        gauge = bs.load_estimator(file.with_suffix(".est"))
+        gauge.restore_state(file.read_bytes())
+        return gauge.step(1.0, 3.7, 25.0, dt=60) * gauge.latest["energy_wh"]
     if file.stem == "results":
         return bs.compare(pd.read_csv(file))["difference"].item()
     if file.stem == "run":
