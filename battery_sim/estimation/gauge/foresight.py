@@ -52,15 +52,21 @@ def ohms_at_limit(
 ) -> float:
     """The drop of the strongest pulse within both limits, for each of its amperes.
 
-    The drop takes in the `doubt` of the SOC, and the circuit's miss if that is toward the limit.
+    The drop takes in the `doubt` of the SOC, the voltage's own, and any miss toward the limit.
     """
     celsius, growth = t.temperature, MARGIN * (1 + t.excess)
     unloaded = voltage_after(model, x, 0.0, celsius, PULSE)
     furthest = soc_at(model.tables, t.ocv - math.copysign(MOST_VOLTS, most), celsius)
-    x[0] -= math.copysign(min(doubt, abs(furthest - t.surface)), most)
+    shift = math.copysign(min(doubt, abs(furthest - t.surface)), most)
+    x[0] += shift
+    further = voltage_after(model, x, 0.0, celsius, PULSE)
+    x[0] -= 2 * shift
     nearer = voltage_after(model, x, 0.0, celsius, PULSE)
-    miss = t.rest_voltage + t.excess * t.fast - t.ocv
-    lost = unloaded - nearer - (miss if miss * most < 0 and t.is_deaf + t.is_blind <= 0 else 0.0)
+    # Where the OCV is straight the voltage is matched whatever the SOC, but a knee may be hidden.
+    knee = 2 * unloaded - nearer - further
+    miss = (t.ocv - t.rest_voltage - t.excess * t.fast) * (1 - t.is_deaf) * (1 - t.is_blind)
+    lost = math.copysign(model.trust.voltage, most)
+    lost += (knee if knee * most > 0 else 0.0) + (miss if miss * most > 0 else 0.0)
     within, beyond, current, ohms = 0.0, most, most, 0.0
     for trial in range(BISECTIONS + 1):
         drop = lost + growth * (nearer - voltage_after(model, x, current, celsius, PULSE))
