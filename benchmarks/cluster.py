@@ -57,7 +57,7 @@ def main(runs, folder, stack):
     ]
     while not (contact.exists() and contact.read_text().rstrip().endswith("}")):
         time.sleep(0.1)
-    address, walls = json.loads(contact.read_text())["address"], []
+    address, walls, works = json.loads(contact.read_text())["address"], [], []
     client = stack.enter_context(Client(address, set_as_default=False))
     for count in (1, 2):
         processes.append(start(stack, "worker", address, "--nthreads", 1, "--no-nanny"))
@@ -65,6 +65,7 @@ def main(runs, folder, stack):
         measure(256, output, client, processes)
         wall, (own, scheduler, *workers), hours, size = measure(runs, output, client, processes)
         walls.append(wall)
+        works.append(sum(workers))
         report(f"{runs:,} runs on {count} worker(s)", wall, unit="s")
     work, total = sum(workers), own + scheduler + sum(workers)
     report("two workers against one", walls[0] / walls[1], at_least=1.7)
@@ -75,6 +76,7 @@ def main(runs, folder, stack):
     own_runs = own - (time.process_time() - started)
     figures = {
         "two workers against one": f"{walls[0] / walls[1]:.2f} times as fast",
+        "the CPU time of the same runs, on two over that on one": f"{works[1] / works[0]:.2f}",
         "the coordinator's / the scheduler's share of the CPU time": (
             f"{100 * own / total:.1f} / {100 * scheduler / total:.1f} %"
         ),

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from gauge import circuit as panel_circuit
-from pages import publish, publish_rows
+from pages import publish
 from trainings import (
     FOLDERS,
     KEPT,
@@ -142,8 +142,10 @@ def _over_days(nets):
     return each | dict(zip(("mean", "seeds"), spreads(by_seed(found)), strict=True))
 
 
-def _by_recipe(rows):
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("recipe")
+def _publish_days(block, made):
+    errors = {key: [by_seed(scores(nets, duties(), "life"))] for key, nets in made.items()}
+    rows = best_first({key: _over_days(nets) for key, nets in made.items()}, errors)
+    publish(block, pd.DataFrame.from_dict(rows, orient="index").rename_axis("recipe"), digits=1)
 
 
 def life(recipes=RECIPES):
@@ -153,16 +155,12 @@ def life(recipes=RECIPES):
     """
     cell = bs.load_cell("lg-hg2")
     made = {f"`{recipe}`": estimators(recipe, dataset("lg-hg2"), cell) for recipe in recipes}
-    errors = {key: [by_seed(scores(nets, duties(), "life"))] for key, nets in made.items()}
-    rows = {key: _over_days(nets) for key, nets in made.items()}
-    publish("every-recipe-life", _by_recipe(best_first(rows, errors)), digits=1)
+    _publish_days("every-recipe-life", made)
 
 
 def life_trained(recipes=LEARNERS):
     """The same, with the networks trained on other days of these duties."""
-    for recipe in recipes:
-        row = {f"`{recipe}`": _over_days(trained(recipe, duties()))}
-        publish_rows("trained-on-duties", _by_recipe(row), digits=1)
+    _publish_days("trained-on-duties", {f"`{name}`": trained(name, duties()) for name in recipes})
 
 
 def tune():
