@@ -208,6 +208,22 @@ def test_a_failed_sensor_is_flagged_and_then_forgotten(gauge, sloping_cell, faul
     assert points(soc, run)[8000:].max() < 2.0
 
 
+def test_a_voltage_that_freezes_under_a_steady_load_is_flagged(gauge, sloping_cell):
+    run = bs.simulate(
+        sloping_cell, "Rest for 1 minute; Discharge at 0.5C for 5000 seconds", soc=0.9
+    )
+    estimate = gauge.estimate(read(run, replace(NOISY, fault=Fault("voltage-stuck", 1000, 5000))))
+    assert (estimate["status"][2000:] & FLAG["stuck"]).all()
+    assert points(estimate, run)[1000:].max() < 8  # To believe it costs 56.
+
+
+def test_months_parked_with_a_noisy_offset_teach_no_capacity(gauge, sloping_cell):
+    parked = bs.simulate(sloping_cell, "Rest for 200 days", soc=0.6, period=120)
+    estimate = gauge.estimate(read(parked, replace(NOISY, current_offset=0.03)))
+    assert float(estimate["capacity_ah"][-1]) == pytest.approx(3, rel=0.02)
+    assert points(estimate, parked)[-1] < 1
+
+
 def test_missing_readings_are_flagged_and_bridged(gauge, drive):
     run = read(drive)
     for k, name in enumerate(MEASURED):

@@ -140,6 +140,8 @@ def predict(trust: Trust, x: np.ndarray, p: np.ndarray, t: Tick, y: np.ndarray) 
     hours, charge = t.hours * (1 - t.is_blind), t.charge * (1 - t.is_blind)
     is_parked = t.is_idle > 0 or (t.ripple < STEADY and abs(t.current - x[OFFSET]) < DEAD_BAND)
     net = hours * x[OFFSET] - charge
+    # A trickle is mostly the sensor's noise, which over months would pass for a larger capacity.
+    net *= 0.0 if t.ripple < STEADY and abs(t.current - x[OFFSET]) < 2 * STEADY else 1.0
     x[SOC] += 0.0 if is_parked and t.slept == 0 else counted(x, charge, hours)
     for k in each(UNKNOWNS):
         p[k] += hours * p[OFFSET * UNKNOWNS + k] + net * p[SCALE * UNKNOWNS + k]

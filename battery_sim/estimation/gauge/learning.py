@@ -34,7 +34,7 @@ HELD_OUT, CHECKS = 10, 300
 """One log in this many is kept out of training, to draw that many episodes from."""
 STRANGER = 1.25
 """They are bent by this much more than any in training, as a real cell is."""
-LEAST_SPREAD, MOST_SPREAD = 1.3, 4.0
+LEAST_SPREAD, MOST_SPREAD = 1.4, 4.0
 """A real cell is always somewhat unlike its simulations. The first holds on the panel's cells."""
 FAILED = 1.3
 """A network whose error is this many times the plain filter's has not trained."""

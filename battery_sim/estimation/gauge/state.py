@@ -178,7 +178,7 @@ class Cell(Fields):
     jumps: float
     """Of the voltage while the current has been frozen, with the sign of the last."""
     unmoved: float
-    """Changes of load while the voltage has been frozen."""
+    """Changes, of the load or of the OCV, that the voltage has missed while frozen."""
     surprise: float
     """Above one, the voltage has lately contradicted the count."""
     discharge_ohms: float

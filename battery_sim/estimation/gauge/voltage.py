@@ -6,7 +6,7 @@ import numpy as np
 
 from battery_sim.core.compiling import equation, procedure
 from battery_sim.core.equations import clamp, copy, each, scratch
-from battery_sim.estimation.gauge.current import OLDEST, fault_of, share_of
+from battery_sim.estimation.gauge.current import OLDEST, STILL_CURRENT, fault_of, share_of
 from battery_sim.estimation.gauge.filter import MOST_SOC, counted, expected_lag
 from battery_sim.estimation.gauge.state import (
     HOUR,
@@ -48,7 +48,7 @@ JUMP, JUMPS, JUMPS_AFTER, JUMPS_SPAN = 0.02, 4.0, 30.0, 600.0
 """So many jumps of that many V, up and down in turn, these seconds after the current froze and
 within about the last. Neither noise nor a coarse converter jumps so far."""
 CHANGE, UNMOVED = 0.008, 6.0
-"""A frozen voltage may miss so many changes of load, each worth that many V."""
+"""A frozen voltage may miss so many changes, each worth that many V."""
 HELD_FOR = 5.0
 """Seconds for which the last possible current stands in for a missing one."""
 EXTRAPOLATION, LEAP = 10.0, 15.0
@@ -219,6 +219,10 @@ def beat(model: Model, s: State, cell: Cell, leads: bool) -> float:
     drop = hysteresis - response.overpotential
     # A charger, or a derated load, holds the voltage at a limit.
     is_held = voltage > model.most_voltage - AT_LIMIT
+    # A frozen voltage misses the OCV's fall under a steady load too.
+    if abs(current) > STILL_CURRENT * tables.capacity_ah:
+        moved = abs(current) * s.beat / (HOUR * tables.capacity_ah)
+        cell.unmoved += s.tick.voltage_slope * moved / CHANGE
     if is_held or voltage < model.least_voltage + AT_LIMIT:
         cell.unmoved = 0.0
     if cell.voltage > 0 and not is_deaf(s, cell):
