@@ -35,6 +35,8 @@ SECTIONS = {
 }
 FILTERS = ("ekf", "ukf")
 MOST_AMBIENTS, TRACES, ENTRY = 8, 3, 0.25
+LEAST_COVERAGE = 0.85
+"""Errors last for hours, so a sound 95 % bar may hold this little over a few runs."""
 NO_REAL_TEST = (
     "No real run was held out, so nothing here shows the accuracy on the real cell. "
     "Give a drive cycle with --test to measure it."
@@ -48,15 +50,18 @@ def best_filter(scores: pd.DataFrame) -> str:
 
 
 def verdict(scores: pd.DataFrame) -> str:
-    """Says plainly which wins, for one kind of evidence."""
+    """Says plainly which wins and whether the error bar fails, for one kind of evidence."""
     own, name = scores[~scores["estimator"].isin(FILTERS)], best_filter(scores)
     ours, theirs = (_mean(s, "road", "rmse") for s in (own, scores[scores["estimator"] == name]))
     kind = own["estimator"].iloc[0]
     if np.isnan(ours + theirs):
         return "These runs are too short to compare the estimator with a filter."
+    said = f"{kind} scores {ours:.2f} on road, and the best filter, {name}, {theirs:.2f}."
     if theirs < ours:
-        return f"The filter wins here: {name} scores {theirs:.2f} on road, and {kind} {ours:.2f}."
-    return f"{kind} scores {ours:.2f} on road, and the best filter, {name}, {theirs:.2f}."
+        said = f"The filter wins here: {name} scores {theirs:.2f} on road, and {kind} {ours:.2f}."
+    if (held := _mean(own, "road", "coverage")) < LEAST_COVERAGE:
+        said += f" The 95 % error bar of {kind} is too narrow here: it holds {100 * held:.0f} %."
+    return said
 
 
 def by_ambient(scores: pd.DataFrame) -> tuple[list[str], list[list]]:
@@ -163,6 +168,6 @@ def _traces(estimator: StepEstimator, data: xr.Dataset) -> Figure:
         reach = 1.5 * np.quantile(np.maximum(bar, 100 * np.abs(soc.values - truth)), 0.9)
         right.set(ylabel="Points", ylim=(-reach, reach))
     for top, bottom in zip(axes[0], axes[-1], strict=True):
-        top.legend(frameon=False, ncols=2, loc="upper right")
+        top.legend(frameon=False, ncols=2, loc="best")
         bottom.set_xlabel("Time since entry (min)")
     return figure

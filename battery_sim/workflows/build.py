@@ -18,7 +18,7 @@ from battery_sim.core.runs import fingerprint, label
 from battery_sim.cyclers.collecting import Sources, collect, warn_skipped
 from battery_sim.cyclers.labelling import add_soc
 from battery_sim.estimation.base import StepEstimator
-from battery_sim.estimation.gauge.days import DUTIES, hours_of
+from battery_sim.estimation.gauge.days import DAY_PERIOD, DUTIES, hours_of
 from battery_sim.estimation.gauge.state import trained_range
 from battery_sim.estimation.opening import load_estimator
 from battery_sim.estimation.simulated_runs import DRIVING, MARGIN_K, MIX, lookalikes, simulated
@@ -27,11 +27,12 @@ from battery_sim.fitting.diagnostics import Diagnostics
 from battery_sim.fitting.fit import fit_with_diagnostics
 from battery_sim.fitting.pulses import DRIVE_CYCLE
 from battery_sim.fitting.validation import replay
-from battery_sim.loads.resolve import Load
+from battery_sim.loads.compiler import HIGHEST_C_RATE
+from battery_sim.loads.library import Library
+from battery_sim.loads.profiles import Profile
+from battery_sim.loads.resolve import Load, survey_load
 from battery_sim.models.ecm.cell import Circuit
 from battery_sim.reports.build import HELD_OUT, SIMULATED, TRAINED_ON, build_page
-from battery_sim.synthesis.generation import generate
-from battery_sim.synthesis.recipe import Recipe
 from battery_sim.workflows.benchmarking import benchmark
 
 FEWEST_RUNS, MOST_RUNS = 40, 10_000
@@ -39,7 +40,9 @@ EFFORTS = {"gauge": (400, 2000), "fusion": (800, 2000)}
 """The simulated runs and the training steps of each kind, unless others are asked for."""
 MOST_SCORED, SCORED_SHARE = 20, 0.05
 """Simulated runs that are only scored: at most, and as a share of those that are trained on."""
-ANY_CELL = Circuit(capacity_ah=3, ocv=[3.0, 4.2], tables={"r0": 0.02})
+ANY_CELL = Circuit(
+    capacity_ah=3, ocv=[3.0, 4.2], tables={"r0": 0.02}, voltage_limits=(0.01, 1e4), name="any cell"
+)
 CHECKPOINT = ".training"
 REAL_SHARE = 0.3
 FUSION_SETTINGS = {
@@ -112,6 +115,7 @@ def build(
     cell, diagnostics = fit_with_diagnostics(known, capacity=capacity)
     diagnostics = replace(diagnostics, skipped=[*skipped, *diagnostics.skipped])
     warn_skipped(diagnostics.skipped)
+    _check_size(duty, cell.capacity_ah)
     names = {run.attrs["name"] for run in diagnostics.runs if run.attrs["kind"] == DRIVE_CYCLE}
     drives = _labelled([run for run in known if label(run) in names], cell, "trained on")
     tests = _labelled(held_out, cell, "scored")
@@ -191,8 +195,21 @@ def _check_kind(asked: str | None, start: StepEstimator | None, duty: Load | Non
         if not isinstance(duty, str | Path):
             raise InputError("Give the duty as a name or a file. Save a run to a file first.")
         # A wrong name is refused now, and not after the fit.
-        generate(Recipe(cell=ANY_CELL, load=str(duty), repeat=1, duration=10))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f".*{ANY_CELL.name}", BatteryWarning)
+            survey_load(str(duty), ANY_CELL, DAY_PERIOD, Library())
     return kind
+
+
+def _check_size(duty: Load | None, capacity_ah: float) -> None:
+    """A log's amperes are played as they stand, so a vehicle's would only short the cell."""
+    log = None if duty is None else Library().lookup(str(duty), None)
+    peak = abs(log.values).max() if isinstance(log, Profile) and log.unit == "A" else 0.0
+    if peak > HIGHEST_C_RATE * capacity_ah:
+        raise InputError(
+            f"{duty} draws up to {peak:,.0f} A, and the cell holds {capacity_ah:.3g} Ah. If it is "
+            f"a larger battery's log, give its capacity, as in 'Replay {duty} from 150 Ah'."
+        )
 
 
 def _covers(kind: str, cell: Circuit, duty: Load | None) -> str:

@@ -36,6 +36,20 @@ int main(void) {
     return fwrite(saved, sizeof saved, 1, stdout) != 1;
 }
 """
+PACK_DRIVER = """
+#include <stdio.h>
+#include "soc.h"
+int main(int words, char **word) {
+    static soc_state s;
+    static soc_cell cells[3];
+    static unsigned char saved[SOC_SAVED_BYTES(3)];
+    const float volts[] = {3.9f, 3.7f, 3.8f}, celsius[] = {25.0f, 25.0f, 25.0f};
+    const int count = word[words - 1][0] - '0';
+    for (int n = 0; n < 50; n++) soc_pack_update(&s, cells, count, 3.0f, volts, celsius, 1.0f);
+    soc_save(&s, cells, count, saved);
+    return fwrite(saved, SOC_SAVED_BYTES(count), 1, stdout) != 1;
+}
+"""
 PORTS = ("current", "voltage", "temperature", "dt", "seconds_asleep", "known_soc")
 
 
@@ -88,6 +102,20 @@ def test_its_c_matches_under_fast_math_and_python_reads_its_saved_state(
     assert_agrees(got, expected)
     gauge.restore_state(saved)
     assert gauge.latest["energy_wh"] == got[-1, 3]
+
+
+@needs_gcc
+def test_python_goes_on_from_the_state_of_a_pack_in_c(gauge, tmp_path):
+    bs.export(gauge, "c", tmp_path / "soc.c")
+    (tmp_path / "driver.c").write_text(PACK_DRIVER)
+    program = compile_c(tmp_path, "soc.c", "driver.c", flags="-O0")
+    for count in (1, 3):
+        voltages = [3.9, 3.7, 3.8][:count]
+        gauge.reset()
+        expected = [gauge.step(3.0, voltages, 25.0) for _ in range(100)][-1]
+        gauge.restore_state(subprocess.check_output([program, str(count)]))
+        got = [gauge.step(3.0, voltages, 25.0) for _ in range(50)][-1]
+        assert got == pytest.approx(expected, abs=1e-4)
 
 
 @needs_gcc

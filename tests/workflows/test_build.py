@@ -73,7 +73,21 @@ def test_it_says_what_it_covers_and_how_the_best_filter_compares(built):
 
 def test_a_filter_that_wins_is_said_to():
     rows = {"estimator": ["gauge", "ekf", "ukf"], "scenario": "road", "rmse": [1.0, 1.2, 0.8]}
-    assert verdict(pd.DataFrame(rows)).startswith("The filter wins here: ukf scores 0.80")
+    said = verdict(pd.DataFrame(rows).assign(coverage=0.95))
+    assert said == "The filter wins here: ukf scores 0.80 on road, and gauge 1.00."
+    assert verdict(pd.DataFrame(rows).assign(coverage=0.7)).endswith("narrow here: it holds 70 %.")
+
+
+@pytest.mark.filterwarnings("error:.*for over 40C")
+def test_a_larger_batterys_log_is_refused_as_a_duty_with_the_way_to_scale_it(lab, tmp_path):
+    (tmp_path / "bus.csv").write_text("time [s],current [A]\n0,0\n10,400\n20,150\n")
+    with pytest.raises(bs.InputError, match=r"up to 400 A.*Replay .*bus.csv from"):
+        bs.build(lab / "hppc.csv", duty=tmp_path / "bus.csv")
+
+
+def test_a_duty_is_not_judged_by_another_cells_voltages():
+    with pytest.raises(bs.InputError, match=r"nowhere\.csv"):
+        bs.build("nowhere.csv", duty="Hold at 2.6 V for 1 hour")
 
 
 def test_it_leans_toward_a_log_of_ones_own(lab):

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from battery_sim.core.errors import InputError, check_number, check_positive, warn
-from battery_sim.core.runs import MEASURED, describe, label
+from battery_sim.core.errors import InputError, check_number, check_positive, check_whole, warn
+from battery_sim.core.runs import MEASURED, check_run, describe, label
 from battery_sim.estimation.archive import Arrays, take
 from battery_sim.estimation.base import BESIDE_SOC, TEMPERATURE_MARGIN, Card, ProgramEstimator
 from battery_sim.estimation.gauge import running, saving, step
@@ -44,15 +44,19 @@ FUNCTIONS: dict[str, Equation] = {
     "pack_update": step.pack_update,
     "cell_set": step.cell_set,
 }
-EXPECTED = ("disagrees",)
-"""A flag that a healthy log raises now and then."""
+LASTING, LASTING_DISAGREEMENT = 1 / 20, 1 / 3
+"""The share of a run for which a flag earns a warning. A healthy log disagrees now and then."""
 
 
 class Gauge(ProgramEstimator):
+    _memory: np.ndarray
+    _told: dict[int, tuple[float, float]]
+    """The SOC and std of single cells, as set before the first sample."""
+
     def __init__(self, card: Card, cell: Circuit, model: Model) -> None:
         super().__init__(card)
         self.cell, self.model = cell, model
-        self._memory = running.fresh()
+        self.reset()
 
     @property
     def parameters(self) -> int:
@@ -95,12 +99,12 @@ class Gauge(ProgramEstimator):
         A pause in the log is a sleep. With `cell_voltage` the result is each cell's SOC, on
         (time, series), and the pack's figures are pack_soc, energy_wh and the two powers.
         """
-        if not isinstance(run, xr.Dataset) or "time" not in run.dims or "run" in run.dims:
-            return super().estimate(run)  # which says what is wrong with it
-        samples = samples_of(run, self.model)
+        run = check_run(run, needs=())
+        samples, own = samples_of(run, self.model)
         outputs, cells, _, _ = running.run(self.model, _fresh(samples.voltages.shape[1]), samples)
+        outputs, cells = outputs[:, own], cells[:, own]
         found = {name: ("time", row) for name, row in zip(running.OUTPUTS, outputs, strict=True)}
-        self._warn(run, samples.dt, outputs[-1].astype(int))
+        self._warn(run, samples.dt[own], outputs[-1].astype(int))
         if cells.size:
             shared = (name for name in found if name in running.CELL_OUTPUTS)
             found |= {f"pack_{name}": found[name] for name in list(shared)}
@@ -116,10 +120,9 @@ class Gauge(ProgramEstimator):
         return xr.DataArray(soc, coords, dims, name="soc", attrs=attrs)
 
     def _warn(self, run: xr.Dataset, dt: np.ndarray, status: np.ndarray) -> None:
-        """Of what lasts for over a twentieth of the run."""
         for name, (flag, meaning) in FLAGS.items():
             share = np.average(status & flag > 0, weights=dt + 1e-9)
-            if share > 0.05 and name not in EXPECTED:
+            if share > (LASTING_DISAGREEMENT if name == "disagrees" else LASTING):
                 warn(
                     f"For {share:.0%} of {label(run)}, {meaning}, so the SOC of {self.name} may be "
                     "far off there. `status` says where. Check the sensors, units and sign."
@@ -133,20 +136,33 @@ class Gauge(ProgramEstimator):
         if check_number(dt, "dt") < 0:
             raise InputError(f"dt is {dt} s. Give the time since the last sample, zero or more.")
         try:
-            amperes, voltages = np.array([float(current)]), np.array(voltage, float).reshape(1, -1)
+            amperes = np.array(current, float).reshape(1)
+            voltages = np.array(voltage, float).reshape(1, -1)
             temperatures = np.broadcast_to(np.array(temperature, float), voltages.shape)
         except (TypeError, ValueError):
             raise InputError(
                 "step takes one current, each cell's voltage, and one temperature or each cell's."
             ) from None
-        state, known = running.records(self._memory)
-        if not state["started"] and known.size == 1:
-            self._memory = _fresh(voltages.size)
-            running.records(self._memory)[1][:] = known
+        if self._is_unsized():
+            self._size(voltages.size)
         if voltages.size != (cells := running.records(self._memory)[1].size):
             raise InputError(f"step has been given {cells} voltages at a time. Call reset first.")
         samples = running.Samples(np.array([dt]), np.zeros(1), amperes, voltages, temperatures)
         return float(running.run(self.model, self._memory, samples).outputs[0, 0])
+
+    def _is_unsized(self) -> bool:
+        """Only the first sample says how many cells there are."""
+        state, cells = running.records(self._memory)
+        return not state["started"] and cells.size == 1
+
+    def _size(self, count: int) -> None:
+        if (last := max(self._told, default=-1)) >= count > 0:
+            raise InputError(f"Cell {last} was set, and step has {count} voltages. Call reset.")
+        known, self._memory = running.records(self._memory)[1], _fresh(count)
+        state, cells = running.records(self._memory)
+        cells[:] = known
+        for k, (soc, std) in self._told.items():
+            step.cell_set(self.model, state, cells[k], soc, std)
 
     @property
     def latest(self) -> dict[str, Any]:
@@ -156,10 +172,11 @@ class Gauge(ProgramEstimator):
         found["status"] = int(found["status"])
         if cells.size > 1:
             found |= {f"cell_{name}": cells[name].copy() for name in running.CELL_OUTPUTS}
+            found["cell_status"] = found["cell_status"].astype(int)
         return found if self._memory.any() else {}
 
     def reset(self) -> None:
-        self._memory = running.fresh()
+        self._memory, self._told = running.fresh(), {}
 
     def wake(self, seconds_asleep: float | None = None) -> None:
         """Call before the first `step` after a sleep. None or negative: of unknown length."""
@@ -172,11 +189,15 @@ class Gauge(ProgramEstimator):
             if not 0 <= check_number(value, name) <= 1:
                 raise InputError(f"{name} is {value}. Give a fraction from 0 to 1.")
         state, cells = running.records(self._memory)
-        if cell is not None and cell not in range(cells.size):
-            raise InputError(f"cell is {cell}. Give one from 0 to {cells.size - 1}.")
+        if cell is not None:
+            check_whole(cell, "cell", 0, (MOST_CELLS if self._is_unsized() else cells.size) - 1)
+            if self._is_unsized():
+                self._told[cell] = float(soc), float(std)
+                return
+        self._told = {}
         for k in range(cells.size) if cell is None else [cell]:
             step.cell_set(self.model, state, cells[k], float(soc), float(std))
-        if cell is None:
+        if cell is None or cells.size == 1:
             state["soc"], state["std"] = soc, cells["std"][0]
 
     def save_state(self) -> bytes:
@@ -184,7 +205,9 @@ class Gauge(ProgramEstimator):
         return saving.to_bytes(self._memory, self.soc_reference_ah)
 
     def restore_state(self, saved: bytes) -> None:
-        self._memory = saving.from_bytes(bytes(saved), self.soc_reference_ah)
+        if not isinstance(saved, bytes | bytearray | memoryview | np.ndarray):
+            raise InputError(f"Give the bytes of a saved state, not {type(saved).__name__}.")
+        self._memory, self._told = saving.from_bytes(bytes(saved), self.soc_reference_ah), {}
 
     def contents(self) -> tuple[dict[str, Any], Arrays]:
         model = self.model

@@ -10,7 +10,6 @@ import zlib
 import numpy as np
 
 from battery_sim.core.errors import InputError
-from battery_sim.estimation.gauge import running
 from battery_sim.estimation.gauge.state import Cell, State
 from battery_sim.estimation.program import Fields, layout, record_type, size_of
 
@@ -47,8 +46,10 @@ def from_bytes(saved: bytes, capacity_ah: float) -> np.ndarray:
     if len(body) < _HEAD.size or zlib.crc32(body) != int.from_bytes(saved[-4:], "little"):
         raise InputError("The saved state is damaged: its checksum is wrong. Start afresh.")
     cells = ((len(body) - _HEAD.size) // 4 - size_of(State)) // size_of(Cell)
-    is_whole = len(body) == _HEAD.size + 4 * running.fresh(max(cells, 1)).size
+    is_whole = len(body) == _HEAD.size + 4 * (size_of(State) + max(cells, 0) * size_of(Cell))
     if _HEAD.unpack_from(body) != (VERSION, mark(capacity_ah)) or not is_whole:
         raise InputError("The saved state is of another version or another cell. Start afresh.")
     words = np.frombuffer(body, "<f4", offset=_HEAD.size)
-    return np.where(_which_are_integers(words.size), words.view("<i4"), words)
+    memory = np.where(_which_are_integers(words.size), words.view("<i4"), words)
+    # The C keeps a pack of one after the state. Here it takes the place of the state's own cell.
+    return np.delete(memory, np.s_[-2 * size_of(Cell) : -size_of(Cell)]) if cells == 1 else memory
