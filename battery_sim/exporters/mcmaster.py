@@ -33,6 +33,16 @@ import numpy as np
 NAME = {name!a}
 SOC_REFERENCE_AH = {reference!r}
 '''
+RECORD = """
+
+class Record(np.record):
+    # In NumPy's own record, a method such as `std` would hide the field of that name.
+    def __getattribute__(self, name):
+        fields = np.void.__getattribute__(self, "dtype").fields
+        return self[name] if name in fields else super().__getattribute__(name)
+
+
+STATE = np.dtype((Record, {fields}))"""
 MODEL = """
 
 def Model(X, z=None):
@@ -45,7 +55,7 @@ def Model(X, z=None):
     soc = {step}(MODEL, {view}, -charging, voltage, temperature)
     return float(soc), (state, first, copies)
 """
-TAKEN = ("Model", "MODEL", "STATE", "NAME", "X", "z", "sample", "state", "first", "copies", "soc")
+TAKEN = "Model MODEL Record STATE NAME X z sample state first copies soc"
 IN_NUMPY = {
     equations.scratch: "np.zeros",
     equations.tanh: "math.tanh",
@@ -65,7 +75,7 @@ def write_mcmaster(estimator: Exportable, path: Path) -> None:
     step = script.name(program.step, "step")
     script.lines.append(f"MODEL = {script.spelt(program.model)}")
     if issubclass(program.state, Fields):
-        script.lines.append(f"STATE = np.dtype((np.record, {record_type(program.state).descr}))")
+        script.lines.append(RECORD.format(fields=record_type(program.state).descr))
         view = "state.view(STATE)[0]"
     else:
         starts = [part.start for part in program.fields.values()][1:]
@@ -87,7 +97,7 @@ class _Script:
 
     def __init__(self) -> None:
         self.lines: list[str] = []
-        self.named: dict[str, Any] = dict.fromkeys(TAKEN)
+        self.named: dict[str, Any] = dict.fromkeys(TAKEN.split())
 
     def name(self, value: object, wanted: str) -> str:
         """Define it, under a longer name if another module has used this one."""

@@ -1,5 +1,6 @@
 """`gauge`'s C and ONNX do all that its Python does."""
 
+import runpy
 import subprocess
 from pathlib import Path
 
@@ -129,6 +130,14 @@ def test_no_input_at_all_ruins_its_c(gauge, script, expected, tmp_path):
     got, _ = run_driver(gauge, tmp_path, np.vstack([wild, rested]).astype("f4"), SANITIZED)
     assert np.isfinite(got).all()
     assert got[-1, 0] == pytest.approx(0.5, abs=0.02)
+
+
+def test_its_mcmaster_model_matches(gauge, script, tmp_path):
+    model, z = runpy.run_path(*bs.export(gauge, "mcmaster", tmp_path))["Model"], None
+    gauge.reset()
+    for current, voltage, temperature in script[200:500, :3].tolist():
+        soc, z = model([-current, voltage, temperature], z)
+        assert soc == pytest.approx(gauge.step(current, voltage, temperature), abs=1e-4)
 
 
 def session_of(gauge, folder, **options):
