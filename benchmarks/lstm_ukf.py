@@ -186,13 +186,6 @@ def size():
     publish("lstm-size", table(["units"], COLUMNS, rows))
 
 
-def own_size():
-    """The paper's 300 units at its own step of 1 s. Each seed takes a quarter of an hour."""
-    slower = {"network.hidden": [300], "training.learning_rate": 0.005}
-    nets = trained("lstm-ukf", as_published(), EVERY_SECOND | slower)
-    publish("lstm-own-size", table(["units"], COLUMNS, {300: _row(nets, None)}))
-
-
 def longer():
     """The paper trains for hours and we for seconds. At a step of 10 s, more is affordable."""
     brief = EVERY_SECOND | {"features.period": 10, "training.sequence": 30}
@@ -216,5 +209,4 @@ def baselines():
 
 if __name__ == "__main__":
     parts = {"32-units": study, "300-units": size, "longer": longer, "baselines": baselines}
-    parts |= {"second-profile": second_profile, "missing-runs": missing_runs, "own-size": own_size}
-    run_parts(__doc__, parts, on_request=["own-size"])
+    run_parts(__doc__, parts | {"second-profile": second_profile, "missing-runs": missing_runs})
