@@ -352,13 +352,24 @@ def test_a_file_with_an_array_cut_short_is_refused(gauge, tmp_path, name):
         bs.load_estimator(tmp_path / "soc.est")
 
 
-def test_a_long_log_is_learnt_from_end_to_end(sloping_cell, tmp_path):
+@pytest.mark.parametrize("duty", ["{}", "Replay {} from 3 Ah"])
+def test_a_long_log_is_learnt_from_end_to_end(sloping_cell, tmp_path, duty):
     """Its first days are parked, and only its last hours have a load."""
     time = np.arange(0, 5 * 86_400, 10.0)
     current = np.where(time > 4.5 * 86_400, np.resize([0.77, -0.77], time.size), 0.0)
     pd.DataFrame({"time [s]": time, "current [A]": current}).to_csv(
         tmp_path / "log.csv", index=False
     )
-    own = hours_of(str(tmp_path / "log.csv")) | {"period": 10}
+    own = hours_of(duty.format(tmp_path / "log.csv")) | {"period": 10}
     peaks = simulated(sloping_cell, 4, 0, False, **own)["current"].max("time")
     np.testing.assert_allclose(peaks, 0.77, rtol=0.05)
+
+
+def test_long_steps_under_a_steady_load_are_no_frozen_voltage(gauge, sloping_cell):
+    run = bs.simulate(sloping_cell, "Discharge at 1C for 50 minutes", period=300)
+    assert not (gauge.estimate(run)["status"] & FLAG["stuck"]).any()
+
+
+def test_a_real_thermometer_is_no_stranger_to_a_cell_that_never_warmed(gauge, drive):
+    estimate = gauge.estimate(read(drive, replace(NOISY, temperature_noise=0.2)))
+    assert np.mean(estimate["status"] & FLAG["untrained"] > 0) < 0.05

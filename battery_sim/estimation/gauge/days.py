@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from battery_sim.core.runs import MEASURED, seconds
 from battery_sim.estimation.gauge.bends import Bendable, bendable
 from battery_sim.estimation.gauge.state import trained_range
 from battery_sim.estimation.simulated_runs import DOUBT, DRIVING, MARGIN_K, MIX, simulated
-from battery_sim.loads.library import Library
+from battery_sim.loads.library import Content, Library
 from battery_sim.loads.profiles import Profile
+from battery_sim.loads.protocols import parse_protocol
 from battery_sim.models.ecm.cell import Circuit
 
 DUTIES = (
@@ -56,9 +58,22 @@ def log_of(run: xr.Dataset, cell: Circuit | None = None, weight: float = 1.0) ->
     return Log(period, signals, None if cell is None else bendable(cell, signals, period), weight)
 
 
+def _table_of(load: str) -> Content | None:
+    """The table that a load names. That of a plain `Replay` is in C-rates."""
+    library = Library()
+    if (named := library.lookup(load, None)) or not load.lower().startswith("replay "):
+        return named
+    order, *more = parse_protocol(load)
+    log = library.lookup(order.name, None)
+    if more or order.duration or not isinstance(log, Profile) or log.unit != "A":
+        return None
+    capacity = order.level.value or log.capacity_ah
+    return replace(log, values=log.values / capacity, unit="C") if capacity > 0 else None
+
+
 def pieces_of(load: str | None, seconds: float) -> Any:
     """A recipe's `load`. A longer table becomes pieces from all over it, most where it is busy."""
-    table = load and Library().lookup(load, None)
+    table = load and _table_of(load)
     if not isinstance(table, Profile) or np.ptp(table.time) <= seconds:
         return load
     used = np.cumsum(np.abs(table.values[1:]) * table.periods)

@@ -18,8 +18,8 @@ from battery_sim.estimation.gauge.days import Log
 from battery_sim.estimation.gauge.episodes import COUNTS, Episode, draw, jittered, join
 from battery_sim.estimation.gauge.filter import OUTPUTS
 from battery_sim.estimation.gauge.gradients import gradient
-from battery_sim.estimation.gauge.state import FEATURES, Model
-from battery_sim.estimation.perceptron import MEAN, descend, fresh_layers, scaling_of
+from battery_sim.estimation.gauge.state import FEATURES, Features, Model
+from battery_sim.estimation.perceptron import MEAN, PER_DEVIATION, descend, fresh_layers, scaling_of
 
 BATCH = 32
 """Episodes in each step."""
@@ -30,6 +30,9 @@ that share of the episodes; the rest are taped with what it has learnt, as they 
 LAYERS = ("first", "second", "last")
 LEAST_FEATURE_STD = np.where(np.arange(FEATURES) == 0, 5.0, 0.01)
 """The first is the temperature, which must not be stretched where there is only one."""
+WARMING, UNHEEDED = Features._fields.index("warming"), 1e-6
+"""A cell with no thermal model never warms in training. That feature is then scaled to nothing, or
+any real thermometer would put the network outside its range."""
 HELD_OUT, CHECKS = 10, 300
 """One log in this many is kept out of training, to draw that many episodes from."""
 STRANGER = 1.25
@@ -87,6 +90,8 @@ def learn(
     # The matrices are so small that more threads only get in each other's way.
     with threadpool_limits(1):
         model = descended(model, seen, settings, seed, checkpoint)
+        if np.ptp(model.scaling[:MEAN, WARMING]) < LEAST_FEATURE_STD[WARMING]:
+            model.scaling[PER_DEVIATION, WARMING] = UNHEEDED
         harder = settings.model_copy(update={"model_errors": STRANGER * settings.model_errors})
         checks = join(drawn(model, unseen, min(CHECKS, _count(settings)), harder, rng))
         counts, plain = checks.truth[:, COUNTS], model._replace(last=0 * model.last)

@@ -211,7 +211,7 @@ class Tick(Fields):
     fade: float
     """How much of its capacity the cell may have lost, beyond any sensor's gain."""
     stray_load: float
-    """A load of which a voltage at rest may hold a trace: one just past, or on waking the next."""
+    """A load whose drop the circuit cannot place: one just past, the next, or one beyond it."""
     current: float
     ripple: float
     is_idle: float

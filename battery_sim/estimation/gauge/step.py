@@ -40,6 +40,8 @@ from battery_sim.estimation.readings import within
 
 LEAST_STD = 0.001
 """No estimate is surer than this."""
+LASTING = 0.005
+"""Of the SOC. Over days the filter averages errors of the circuit that in truth repeat."""
 EVERY_FLAG = tuple(flag for flag, _ in FLAGS.values())
 """Of `status`."""
 HELD, ROOM, LEFT, GIVES, TAKES, LEASTS = range(6)
@@ -123,6 +125,7 @@ def follow(
         cell.soc, cell.capacity_ah = clamp(soc, 0.0, 1.0), capacity_ah(model, cell)
         unlearnt = 1 - (1 - WARP_LEFT) * ripeness(s.lived)
         variance = cell.p[0] + LEAST_STD**2 + (unlearnt * warp(model, cell)) ** 2
+        variance += ripeness(s.lived) * LASTING**2
         cell.std = min(model.spread * math.sqrt(variance), 2 * FIRST_STD)
         add_up(model, s, cell, unloaded, soc, totals)
     is_untrained = is_untrained or not model.coldest <= cell.temperature <= model.hottest

@@ -20,6 +20,7 @@ from battery_sim.estimation.gauge.filter import (
     expected_lag,
     linearise,
     predict,
+    ripeness,
     settled,
     soc_at,
 )
@@ -80,6 +81,9 @@ correcting. The network's own small errors would add up over days, so it fades o
 TAIL = 5.0
 """A real cell relaxes for longer than its circuit. At a standstill, the mean load of the last half
 hour spoils the voltage this many times as much as a load that is about to start."""
+USUAL_SWING, STRANGE = 0.1, 150.0
+"""A resistance further than the first from the one learnt shows a cell beyond its circuit, as when
+its electrolyte runs dry. The load then counts as stray, the second times for each unit of that."""
 SHALLOW, DEEP = 0.3, 0.5
 """Of the heading. In shallow cycles, or under a hard load, slow polarisation that the circuit lacks
 looks like lost capacity. So the capacity learns from long, light stretches of one direction."""
@@ -153,6 +157,8 @@ def gather(model: Model, s: State, cell: Cell, t: Tick) -> None:
     resting = s.calm * int(abs(s.calm_mean) < STILL_CURRENT)
     t.stray_load = TAIL * abs(s.means[2] - s.calm_mean) * resting / (resting + SPANS[0])
     t.stray_load += s.load_peak if t.slept != 0 else 0.0
+    strange = max(abs(1 + t.excess - cell.resistance) - USUAL_SWING, 0.0) * ripeness(s.lived)
+    t.stray_load += STRANGE * strange * abs(t.current)
     lightness = LIGHT**2 / (s.swing + s.means[2] ** 2 + t.current**2 + LIGHT**2)
     t.depth = lightness * clamp((abs(heading(s)) - SHALLOW) / (DEEP - SHALLOW), 0.0, 1.0)
     t.heeded = (1 - t.is_blind) * (1 - lightness * s.since / (s.since + LIGHT_AFTER))

@@ -222,7 +222,7 @@ def beat(model: Model, s: State, cell: Cell, leads: bool) -> float:
     # A frozen voltage misses the OCV's fall under a steady load too.
     if abs(current) > STILL_CURRENT * tables.capacity_ah:
         moved = abs(current) * s.beat / (HOUR * tables.capacity_ah)
-        cell.unmoved += s.tick.voltage_slope * moved / CHANGE
+        cell.unmoved += min(s.tick.slope * moved / CHANGE, UNMOVED / 3)
     if is_held or voltage < model.least_voltage + AT_LIMIT:
         cell.unmoved = 0.0
     if cell.voltage > 0 and not is_deaf(s, cell):
