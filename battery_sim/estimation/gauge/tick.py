@@ -161,6 +161,8 @@ def gather(model: Model, s: State, cell: Cell, t: Tick) -> None:
     t.stray_load += STRANGE * strange * abs(t.current)
     lightness = LIGHT**2 / (s.swing + s.means[2] ** 2 + t.current**2 + LIGHT**2)
     t.depth = lightness * clamp((abs(heading(s)) - SHALLOW) / (DEEP - SHALLOW), 0.0, 1.0)
+    if model.trust.fade > 0:  # Of a used cell, even a biased first reading beats none.
+        t.depth = max(t.depth, 1 - ripeness(s.lived))
     t.heeded = (1 - t.is_blind) * (1 - lightness * s.since / (s.since + LIGHT_AFTER))
     t.ceiling = open_circuit_voltage(tables, MOST_SOC + max(t.behind, 0.0), t.temperature)
 
