@@ -58,7 +58,7 @@ ROOM = 25 - 1 / 1024
 WARP, KNEE, KNEE_SHARPNESS = 0.5, 0.05, 5.0
 """The share of a fade that may be lithium lost beyond the electrodes' own loss; the SOC at the far
 end that this leaves in place; and how quickly the shift grows from there."""
-TRENDING = 0.05
+TRENDING = 0.02
 """Under a near-steady load, this share of the drop may drift as a wrong resistance would."""
 PULSE = 10.0
 """Seconds for which the power is given."""
