@@ -160,6 +160,13 @@ def test_it_learns_the_ocv_of_a_cell_that_has_lost_lithium(gauge, sloping_cell):
     assert points(estimate, run)[-17_000:].max() < 4  # By the new cell's OCV, up to 15.
 
 
+def test_expecting_a_used_cell_it_finds_a_new_ones_capacity_in_one_run(gauge, sloping_cell):
+    model = gauge.model._replace(trust=gauge.model.trust._replace(fade=0.12))
+    run = bs.simulate(sloping_cell, "Rest for 1 minute; Discharge at 1C until 10% SOC")
+    estimate = Gauge(gauge.card, sloping_cell, model).estimate(read(run))
+    assert float(estimate["capacity_ah"][-1]) == pytest.approx(3, rel=0.03)
+
+
 def test_slow_polarisation_in_shallow_cycles_is_not_taken_for_fade(gauge, sloping_cell):
     slower = replace(sloping_cell, tables={**sloping_cell.tables, "r2": 0.015, "tau2": 2500})
     shallow = (
