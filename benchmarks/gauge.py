@@ -16,7 +16,7 @@ import pandas as pd
 from lab import RESULTS, digest_of, lab_data, report
 from pages import TITLES, degrees, publish, publish_headline, publish_rows
 from panel import CALCE_A123, EVERY_CELL, PANEL
-from trainings import trained
+from trainings import spread, trained
 
 import battery_sim as bs
 from battery_sim.core.datasets import iter_runs, stack
@@ -83,10 +83,6 @@ def gauge(name, seed=0, seen=USUAL):
 
 def is_whole():
     return OPTIONS.seeds == SEEDS and not OPTIONS.cells
-
-
-def spread(values):
-    return f"{np.median(values):.2f} ({min(values):.2f}–{max(values):.2f})"
 
 
 def by_ambient(estimator, data, scenarios=("road", "full")):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from battery_sim import __version__
-from battery_sim.core.errors import InputError, import_extra
+from battery_sim.core.errors import InputError, check_whole, import_extra
 from battery_sim.core.files import atomic
 from battery_sim.estimation.program import Equation, InSeries, Program, layout, size_of
 from battery_sim.estimation.translation.graph import Node, Vector, VectorGraph, carried, needed
@@ -29,10 +29,8 @@ def write_onnx(trained: Exportable, path: Path, series: int = 1) -> None:
     elif program.series is None:
         raise InputError(f"{trained.name} follows one cell. Leave out `series`, or export a gauge.")
     else:
-        most = program.series.most
-        if not isinstance(series, int | np.integer) or not 1 <= series <= most:
-            raise InputError(f"series is {series}. Give a whole number of cells, 1 to {most:,}.")
-        inputs, outputs = _trace_pack(program, program.series, series, graph)
+        count = check_whole(series, "series", 1, program.series.most)
+        inputs, outputs = _trace_pack(program, program.series, count, graph)
 
     nodes, read = needed(graph.nodes, [vector.name for vector in outputs.values()])
     nodes += [Node("Identity", (v.name,), Vector(name, v.size)) for name, v in outputs.items()]

@@ -17,12 +17,7 @@ LOWEST_SOC = 0.03
 """A trip is given up here, on a cell that holds less than the logged battery did."""
 
 
-def replay(profile: Profile, order: Instruction, sizing: Sizing) -> tuple[Step, ...]:
-    """The log as trips, rests and charges, which are cut back at the cell's voltage limits.
-
-    Over weeks a logged current adds up to tens of points of SOC that never flowed. So each charge
-    ends where the log's own SOC says that it did, or else at full.
-    """
+def in_c_rates(profile: Profile, order: Instruction) -> Profile:
     capacity = order.level.value or profile.capacity_ah
     if profile.unit != "A":
         raise InputError(f"{order.where}: only a log of current, in amperes, can be replayed.")
@@ -31,8 +26,16 @@ def replay(profile: Profile, order: Instruction, sizing: Sizing) -> tuple[Step, 
             f"{order.where}: the log does not give its battery's capacity. Add it, as in "
             "'Replay log.csv from 150 Ah'."
         )
-    in_c_rates = replace(profile, values=profile.values / capacity, unit="C")
-    whole = lap(in_c_rates, sizing._replace(on_grid=True))
+    return replace(profile, values=profile.values / capacity, unit="C")
+
+
+def replay(profile: Profile, order: Instruction, sizing: Sizing) -> tuple[Step, ...]:
+    """The log as trips, rests and charges, which are cut back at the cell's voltage limits.
+
+    Over weeks a logged current adds up to tens of points of SOC that never flowed. So each charge
+    ends where the log's own SOC says that it did, or else at full.
+    """
+    whole = lap(in_c_rates(profile, order), sizing._replace(on_grid=True))
     values = whole.values
     if order.duration is not None:
         values = values[: count_samples(order.duration, sizing.period, order.where)]

@@ -1,6 +1,5 @@
 """`build`: lab tests in; a fitted cell, a trained estimator, C code and a report out."""
 
-import numbers
 import time
 import warnings
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from battery_sim.core.datasets import run_indices, stack
-from battery_sim.core.errors import BatteryWarning, InputError, check_choice, warn
+from battery_sim.core.errors import BatteryWarning, InputError, check_choice, check_whole, warn
 from battery_sim.core.files import PathLike, check_folder
 from battery_sim.core.runs import fingerprint, label
 from battery_sim.cyclers.collecting import Sources, collect, warn_skipped
@@ -107,9 +106,9 @@ def build(
         own if own is not None else usual
         for own, usual in zip((runs, steps), EFFORTS[kind], strict=True)
     )
-    _check_count(runs, "runs", FEWEST_RUNS, MOST_RUNS)
-    _check_count(steps, "steps", 1, 1_000_000)
-    _check_count(seed, "seed", 0, 2**31)
+    check_whole(runs, "runs", FEWEST_RUNS, MOST_RUNS)
+    check_whole(steps, "steps", 1, 1_000_000)
+    check_whole(seed, "seed", 0, 2**31)
     folder = None if output is None else check_folder(output, FILES)
     known, held_out, skipped = _read(sources, test, capacity=capacity, **reading)
     cell, diagnostics = fit_with_diagnostics(known, capacity=capacity)
@@ -171,11 +170,6 @@ def _train_fusion(
     estimator = train("fusion", data, weights=weights, settings=settings, **options)
     unseen = run_indices(alike, "test")
     return estimator, alike.isel(run=unseen[:: -(-unseen.size // MOST_SCORED)])
-
-
-def _check_count(value: Any, name: str, least: int, most: int) -> None:
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"{name} is {value}. Give a whole number from {least} to {most:,}.")
 
 
 def _check_start(source: Any) -> StepEstimator | None:

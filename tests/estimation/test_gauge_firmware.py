@@ -174,8 +174,8 @@ def test_only_a_gauge_in_onnx_takes_a_count_of_cells(gauge, sloping_cell, tmp_pa
     pytest.importorskip("onnx")
     for subject, to, series, cause in (
         (gauge, "c", 3, "C serves any pack"),
-        (gauge, "onnx", 0, "whole number of cells"),
-        (gauge, "onnx", 2.5, "whole number of cells"),
+        (gauge, "onnx", 0, "series is 0. Give a whole number from 1 to 1,000"),
+        (gauge, "onnx", 2.5, "series is 2.5. Give a whole number from 1 to 1,000"),
         (bs.train("ekf", cell=sloping_cell), "onnx", 3, "follows one cell"),
     ):
         with pytest.raises(bs.InputError, match=cause):

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from battery_sim.estimation.simulated_runs import DOUBT, DRIVING, MARGIN_K, MIX,
 from battery_sim.loads.library import Content, Library
 from battery_sim.loads.profiles import Profile
 from battery_sim.loads.protocols import parse_protocol
+from battery_sim.loads.replays import in_c_rates
 from battery_sim.models.ecm.cell import Circuit
 
 DUTIES = (
@@ -65,10 +65,9 @@ def _table_of(load: str) -> Content | None:
         return named
     order, *more = parse_protocol(load)
     log = library.lookup(order.name, None)
-    if more or order.duration or not isinstance(log, Profile) or log.unit != "A":
+    if more or order.duration or not isinstance(log, Profile):
         return None
-    capacity = order.level.value or log.capacity_ah
-    return replace(log, values=log.values / capacity, unit="C") if capacity > 0 else None
+    return in_c_rates(log, order)
 
 
 def pieces_of(load: str | None, seconds: float) -> Any:
